@@ -1,0 +1,137 @@
+"""Small numerical helpers that every layer of the core uses."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+LIGHT_SPEED = 299_792_458.0
+TWO_PI = 2 * math.pi
+
+_Args = ParamSpec("_Args")
+_Out = TypeVar("_Out")
+
+
+def compiled(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
+    """Jit with arrays traced, the rest static, and full matrix precision (TPUs default to bfloat16)."""
+
+    @functools.wraps(function)
+    def precise(*args: _Args.args, **kwargs: _Args.kwargs) -> _Out:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    jitted = eqx.filter_jit(precise)
+
+    @functools.wraps(function)
+    def call(*args: _Args.args, **kwargs: _Args.kwargs) -> _Out:
+        return jitted(*args, **kwargs)
+
+    return call
+
+
+def setting(default: Any, **options: Any) -> Any:
+    """A field that is fixed at compile time, so that its module is hashable and has no leaves."""
+    return eqx.field(static=True, default=default, **options)
+
+
+def require(condition: object, message: str) -> None:
+    """Refuse a bad shape or setting while tracing."""
+    if not condition:
+        raise ValueError(message)
+
+
+def as_complex(x: ArrayLike) -> Array:
+    """complex128 for double-precision input, complex64 for anything else."""
+    x = jnp.asarray(x)
+    return x.astype(jnp.complex128 if x.dtype in (jnp.complex128, jnp.float64) else jnp.complex64)
+
+
+def cast(tree: _Out, dtype: Any) -> _Out:
+    """Bring every real and complex leaf of a pytree to the precision of `dtype`."""
+    real = jnp.finfo(dtype).dtype
+
+    def convert(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
+            return jnp.asarray(leaf, jnp.complex64 if real == jnp.float32 else jnp.complex128)
+        return jnp.asarray(leaf, real if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
+
+    return jax.tree.map(convert, tree)
+
+
+def eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    """A guard for denominators whose square is still a normal number."""
+    return math.sqrt(float(jnp.finfo(x.dtype).tiny)) * 1e3
+
+
+def abs2(x: Array) -> Array:
+    return jnp.real(x) ** 2 + jnp.imag(x) ** 2
+
+
+def times(x: Array, real: Array) -> Array:
+    """A complex array times a real one, in two multiplications instead of four."""
+    real = jnp.asarray(real).astype(x.real.dtype)
+    return lax.complex(x.real * real, x.imag * real)
+
+
+def _series(x: Array, first: int) -> Array:
+    """The Taylor series of cos(2πx) (first = 0) or sin(2πx) (first = 1), good to 4e-8 for |x| <= 1/4."""
+    total = jnp.zeros_like(x)
+    for n in range(first + 12, -1, -2):
+        total = total * (x * x) + (-1) ** (n // 2) * TWO_PI**n / math.factorial(n)
+    return total * x if first else total
+
+
+@jax.custom_jvp
+def phasor(cycles: Array) -> Array:
+    """exp(j2π·cycles). Single precision uses polynomials, which XLA vectorises, unlike its sin and cos."""
+    turn = cycles - lax.round(cycles, lax.RoundingMethod.TO_NEAREST_EVEN)
+    if cycles.dtype != jnp.float32:
+        return lax.complex(jnp.cos(TWO_PI * turn), jnp.sin(TWO_PI * turn))
+    cos, sin = _series(turn / 2, 0), _series(turn / 2, 1)
+    return lax.complex(1 - 2 * sin * sin, 2 * sin * cos)
+
+
+@phasor.defjvp
+def _phasor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = phasor(primals[0])
+    return value, times(1j * value, TWO_PI * tangents[0])
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """The complex product [m, k] @ [k, n] as one real product, up to twice as fast on CPU."""
+    (m, _), n = a.shape, b.shape[1]
+    if n > m:
+        out = jnp.block([[a.real, -a.imag], [a.imag, a.real]]) @ jnp.concatenate([b.real, b.imag])
+        return lax.complex(out[:m], out[m:])
+    out = jnp.concatenate([a.real, a.imag], 1) @ jnp.block([[b.real, b.imag], [-b.imag, b.real]])
+    return lax.complex(out[:, :n], out[:, n:])
+
+
+def gram(a: Array) -> Array:
+    """aᴴa."""
+    n, parts = a.shape[1], jnp.concatenate([a.real, a.imag], 1)
+    out = parts.T @ parts
+    return lax.complex(out[:n, :n] + out[n:, n:], out[:n, n:] - out[n:, :n])
+
+
+def chunked(function: Callable[[Array], _Out], x: Array, size: int) -> _Out:
+    """Apply a batched function to `x` in equal chunks of at most `size` rows, to bound memory."""
+    count = -(-len(x) // size)
+    if count == 1:
+        return function(x)
+    size = -(-len(x) // count)
+    padded = jnp.pad(x, [(0, count * size - len(x))] + [(0, 0)] * (x.ndim - 1))
+    out = lax.map(function, padded.reshape(count, size, *x.shape[1:]))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(x)], out)

@@ -1,0 +1,142 @@
+"""The base-station array in its own frame: centred, sorted, and measured in wavelengths."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial import KDTree
+
+from .._numerics import require
+from .lattice import Lattice
+from .wavefront import Sources
+
+_FLAT = 2e-3  # wavelengths: an array thinner than this along an axis has no extent there
+_SNAP = 0.04  # wavelengths: elements this near a lattice are searched by FFT
+
+
+def _sites(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct points, and which of them each element is."""
+    twins = KDTree(points).query_ball_point(points, _FLAT)
+    first, site = np.unique([min(group) for group in twins], return_inverse=True)
+    return points[first], site
+
+
+def _completed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Rows: the unit vector along `first`, the part of `second` across it, and their normal."""
+    first = first / np.linalg.norm(first)
+    second = second - first * (first @ second)
+    second = second / np.linalg.norm(second)
+    frame = np.stack([first, second, np.cross(first, second)])
+    return frame * np.sign(frame[np.arange(3), np.abs(frame).argmax(1)])[:, None]
+
+
+def _frames(points: np.ndarray) -> tuple[list[np.ndarray], int]:
+    """Frames whose first axes span the array, likeliest lattice first, and the count of those axes."""
+    principal = np.linalg.eigh(points.T @ points)[1].T[::-1]
+    dims = max(1, int(np.sum(np.abs(points @ principal.T).max(0) > _FLAT)))
+    world = np.eye(3)[[1, 2, 0]]
+    if dims == 3 or len(points) == 1:
+        return [world], dims
+    if dims == 1:
+        line = principal[0]
+        return [_completed(line, world[1] if abs(line[2]) < 0.9 else world[0])], dims
+    normal = principal[2]
+    distance, neighbour = KDTree(points).query(points, 2)
+    closest = distance[:, 1].argmin()
+    firsts = [*(world - np.outer(world @ normal, normal)), principal[0], points[neighbour[closest, 1]] - points[closest]]
+    return [_completed(first, np.cross(normal, first)) for first in firsts if np.linalg.norm(first) > 0.05], dims
+
+
+class Aperture(eqx.Module):
+    """The distinct element positions ("sites"), in an order that does not depend on the user's.
+
+    A source is written here as its direction cosines along the `dims` axes that the array spans,
+    followed by its curvature in inverse wavelengths.
+    """
+
+    points: Any  # [site, dims]
+    frame: Any  # [3, 3]: the array's axes as rows, the spanned ones first
+    wavelength_m: Any
+    antenna: Any  # [polarization, site]: the user's antenna index, or -1
+    place: Any  # [bs_antenna]: index into the flattened [polarization, site]
+    lattice: Lattice
+    extent: tuple[float, ...] = eqx.field(static=True)  # wavelengths along each axis, rounded up
+    nearest: float = eqx.field(static=True)  # wavelengths: the default reach of a grid
+    aliases: tuple[int, ...] = eqx.field(static=True)  # grating lobes along each axis, the true one included
+
+    def __init__(self, positions: np.ndarray, polarization: np.ndarray, wavelength_m: float) -> None:
+        points, site = _sites(positions / wavelength_m)
+        points = points - points.mean(0)
+        frames, dims = _frames(points)
+        for frame in [*frames, frames[0]]:
+            local = points @ frame[:dims].T
+            keys = [_rank(values) for values in local.T]
+            order = np.lexsort(keys[::-1])
+            lattice = Lattice.fit(local[order], _SNAP)
+            if lattice.regular:
+                break
+        polarization = np.unique(polarization, return_inverse=True)[1]
+        self.place = (polarization * len(points) + np.argsort(order)[site]).astype(np.int32)
+        require(
+            len(np.unique(self.place)) == len(positions),
+            "two antennas share a position and a polarisation: give bs_polarization (0 or 1 for each antenna)",
+        )
+        antenna = np.full((polarization.max() + 1) * len(points), -1, np.int32)
+        antenna[self.place] = np.arange(len(positions))
+        self.antenna = antenna.reshape(-1, len(points))
+        self.points, self.frame, self.lattice = local[order], frame, lattice
+        self.wavelength_m = np.asarray(wavelength_m)
+        self.extent = tuple(math.ceil(2 * span - 0.01) / 2 for span in np.ptp(local, axis=0))
+        self.aliases = tuple(max(1, math.ceil(2 * step - 0.05)) for step in lattice.step)
+        size = max(math.hypot(*self.extent), 1.0)
+        # The Fresnel limit, but no farther than people put scatterers from an array of metres.
+        self.nearest = max(2 * size, min(0.62 * size**1.5, max(900.0, 4 * size)))
+
+    @property
+    def dims(self) -> int:
+        return int(self.points.shape[1])
+
+    def gather(self, x: Array, axis: int) -> Array:
+        """Replace the antenna axis by [polarization, site]."""
+        return jnp.take(x, jnp.where(self.antenna < 0, len(self.place), self.antenna), axis, fill_value=0)
+
+    def scatter(self, x: Array, axis: int) -> Array:
+        """Replace [polarization, site], starting at `axis`, by the user's antenna axis."""
+        return jnp.take(x.reshape(*x.shape[:axis], -1, *x.shape[axis + 2 :]), self.place, axis, mode="clip")
+
+    def confine(self, local: Array) -> Array:
+        """Keep sources where the wavefront is defined, with room to cross κ = 0 and the edge of the sky."""
+        limit = np.array([1.6] * self.dims + [0.6 / max(math.hypot(*self.extent), 1.0)], local.dtype)
+        return jnp.clip(local, -limit[None], limit[None])
+
+    def unwrap(self, local: Array) -> Array:
+        """Move a direction that has left the visible sky to its grating lobe inside."""
+        if not self.lattice.regular:
+            return local
+        cosines, step = local[:, :-1], self.lattice.step[None]
+        lobe = cosines - jnp.round(cosines * step) / jnp.where(step > 0, step, 1)
+        return local.at[:, :-1].set(jnp.where(jnp.abs(cosines) > 1.002, lobe, cosines))
+
+    def localise(self, sources: Sources) -> Array:
+        cosines = sources.direction @ self.frame[: self.dims].T
+        return jnp.concatenate([cosines, sources.curvature[:, None] * self.wavelength_m], 1)
+
+    def sources(self, local: Array, active: Array) -> Sources:
+        """Back in the user's frame, with the side of the array that it cannot tell put in front."""
+        cosines = local[:, : self.dims]
+        direction = cosines @ self.frame[: self.dims]
+        if self.dims < 3:
+            rest = 1 - jnp.sum(cosines**2, 1, keepdims=True)
+            direction += jnp.where(rest > 0, jnp.sqrt(jnp.where(rest > 0, rest, 1)), 0) * self.frame[2:]
+        return Sources(direction, local[:, -1] / self.wavelength_m, active)
+
+
+def _rank(values: np.ndarray) -> np.ndarray:
+    """The rank of each value, equal for values that differ by less than the lattice tolerance."""
+    order = np.argsort(values)
+    rank = np.empty(len(values), int)
+    rank[order] = np.r_[0, np.cumsum(np.diff(values[order]) > 2 * _SNAP)]
+    return rank

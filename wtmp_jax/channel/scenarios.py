@@ -1,0 +1,144 @@
+"""Named random channels: a sparse one, the paper's two, and the CDL models."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics import LIGHT_SPEED, TWO_PI, abs2, cast, compiled, require, setting, times
+from .arrays import planar_array, polarization_gain
+from .cdl import CDL
+from .clusters import cdl_profile, random_profile, uniforms
+from .link import Link
+from .rays import Rays, synthesize
+from .wavefront import Sources, Wavefront, unit_vector
+
+
+class Scenario(eqx.Module):
+    """A link and the statistics of its rays. The defaults are the paper's first scenario.
+
+    Attributes:
+        columns, rows, spacing: the panel, with the spacing in wavelengths.
+        bs_slants_deg: one slant, or two for a dual-polarised panel.
+        ue_slants_deg: one slant a user antenna. The antennas share one position.
+        tones, tone_spacing_hz: the pilots, centred on the carrier.
+        cdl: "A" to "E" takes clusters and cross-polar ratio from TR 38.901, not from the fields below.
+        spreads_deg: the circular spreads of AOD, ZOD, AOA and ZOA.
+        k_factor_db: the power of a line of sight over all other rays, or None for no such ray.
+        distance_m: the range of the scatterers from the array, or None for the far field.
+        user_distance_m: their range from the user, which makes Dopplers drift, or None.
+        wavefront, delay_drift, squint: as in `synthesize`.
+    """
+
+    columns: int = setting(256)
+    rows: int = setting(2)
+    spacing: float = setting(0.5)
+    bs_slants_deg: tuple[float, ...] = setting((0.0,))
+    ue_slants_deg: tuple[float, ...] = setting((0.0, 90.0))
+    xpr_db: float = setting(7.0)
+    carrier_hz: float = setting(39e9)
+    tones: int = setting(51)
+    tone_spacing_hz: float = setting(360e3)
+    slot_s: float = setting(0.5e-3)
+    speed_kmh: float = setting(120.0)
+    cdl: str | None = setting(None)
+    clusters: int = setting(9)
+    rays: int = setting(20)
+    spreads_deg: tuple[float, float, float, float] = setting((71.9, 54.4, 120.5, 38.9))
+    k_factor_db: float | None = setting(None)
+    delay_spread_s: float = setting(300e-9)
+    distance_m: tuple[float, float] | None = setting((30.0, 45.0))
+    user_distance_m: tuple[float, float] | None = setting(None)
+    wavefront: Wavefront = setting("spherical")
+    delay_drift: bool = setting(True)
+    squint: bool = setting(False)
+
+    def __check_init__(self) -> None:
+        for name in "columns rows spacing carrier_hz tones tone_spacing_hz slot_s clusters rays".split():  # noqa: SIM905
+            require(0 < getattr(self, name) < np.inf, f"{name} must be positive, not {getattr(self, name)}")
+        for name in ("speed_kmh", "delay_spread_s"):
+            require(0 <= getattr(self, name) < np.inf, f"{name} must be zero or more, not {getattr(self, name)}")
+        for name in ("distance_m", "user_distance_m"):
+            span = getattr(self, name)
+            require(span is None or 0 < span[0] <= span[1], f"{name} must be a positive (nearest, farthest), not {span}")
+        require(len(self.bs_slants_deg) in (1, 2), "bs_slants_deg takes one slant or two")
+        require(self.ue_slants_deg, "ue_slants_deg takes at least one slant")
+        require(self.cdl is None or self.cdl in CDL, f"cdl must be one of {', '.join(CDL)}, not {self.cdl!r}")
+
+    def link(self) -> Link:
+        panel = planar_array(self.columns, self.rows, self.spacing * LIGHT_SPEED / self.carrier_hz)
+        dual = len(self.bs_slants_deg) == 2
+        return Link(
+            bs_positions=np.tile(panel, (1 + dual, 1)),
+            bs_polarization=np.repeat([0, 1], len(panel)) if dual else None,
+            carrier_hz=self.carrier_hz,
+            subcarrier_hz=(np.arange(self.tones) - self.tones // 2) * self.tone_spacing_hz,
+            slot_s=self.slot_s,
+        )
+
+    def draw(self, key: Array, *, speed_kmh: ArrayLike | None = None, dtype: Any = jnp.complex64) -> Rays:
+        """The rays of one user, with unit mean gain per element. `speed_kmh` may be traced."""
+        return cast(_draw(self, key, jnp.asarray(self.speed_kmh if speed_kmh is None else speed_kmh, jnp.float32)), dtype)
+
+    def channel(self, rays: Rays, slots: ArrayLike) -> Array:
+        """The noiseless channel [time, ue, bs, subcarrier] of drawn rays at the given slots."""
+        return synthesize(
+            rays, self.link(), slots, wavefront=self.wavefront, delay_drift=self.delay_drift, squint=self.squint
+        )
+
+
+@compiled
+def _draw(scene: Scenario, key: Array, speed_kmh: Array) -> Rays:
+    keys = jax.random.split(key)
+    if scene.cdl:
+        profile, specular, xpr_db = cdl_profile(keys[0], scene.cdl), CDL[scene.cdl].line_of_sight, CDL[scene.cdl].xpr_db
+    else:
+        profile = random_profile(keys[0], scene.clusters, scene.rays, scene.spreads_deg, scene.k_factor_db)
+        specular, xpr_db = scene.k_factor_db is not None, scene.xpr_db
+    count, slants = len(profile.power), (scene.ue_slants_deg, scene.bs_slants_deg)
+
+    phases, ranges, heading, lag = uniforms(keys[1], (count, 2, 2), (2, count), (), ())
+    gain = polarization_gain(phases, xpr_db, *slants)
+    if specular:  # a direct ray keeps its polarisation
+        direct = phases[:1, :1, :1] + jnp.asarray([[[0, 0], [0, 0.5]]], jnp.float32)
+        gain = gain.at[:1].set(polarization_gain(direct, np.inf, *slants))
+    coupling = jnp.mean(abs2(gain), (1, 2))
+    usual = jnp.full(count, jnp.mean(coupling[specular:])).at[: int(specular)].set(jnp.maximum(coupling[0], 1e-6))
+    gain = times(gain, jnp.sqrt(profile.power / usual)[:, None, None])
+    gain = times(gain, 1 / jnp.sqrt(jnp.mean(jnp.sum(abs2(gain), 0))))
+
+    def side(share: Array, angles_deg: Array, span: tuple[float, float] | None) -> Sources:
+        curvature = 1 / (span[0] + share * (span[1] - span[0])) if span else 0 * share
+        return Sources(unit_vector(*jnp.deg2rad(angles_deg)), curvature, jnp.ones(count, bool))
+
+    heading = TWO_PI * heading
+    lag = 0 if scene.cdl else lag / 3  # the timing is never exact
+    return Rays(
+        gain,
+        side(ranges[0], profile.angles_deg[:2], scene.distance_m),
+        side(ranges[1], profile.angles_deg[2:], scene.user_distance_m),
+        (profile.delay + lag) * scene.delay_spread_s,
+        speed_kmh / 3.6 * jnp.stack([jnp.cos(heading), jnp.sin(heading), 0 * heading]),
+    )
+
+
+_SPARSE = Scenario(clusters=12, rays=1, spreads_deg=(50, 20, 100, 20), distance_m=(10, 45), ue_slants_deg=(0.0,))
+SCENARIOS = {
+    "sparse": _SPARSE,
+    "moving": dataclasses.replace(_SPARSE, user_distance_m=(10, 40), squint=True),
+    "paper": Scenario(),
+    "paper-los": Scenario(clusters=7, k_factor_db=-3.0, spreads_deg=(33.2, 39.8, 140.4, 13.7)),
+    **{f"cdl-{model.lower()}": Scenario(cdl=model, distance_m=None) for model in CDL},
+}
+
+
+def scenario(name: str, **changes: Any) -> Scenario:
+    """A named scenario with some fields changed, such as `scenario("paper", speed_kmh=60)`."""
+    require(name in SCENARIOS, f"unknown scenario {name!r}; choose from {', '.join(SCENARIOS)}")
+    changes = {field: tuple(value) if isinstance(value, list) else value for field, value in changes.items()}
+    return dataclasses.replace(SCENARIOS[name], **changes)

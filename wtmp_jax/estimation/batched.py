@@ -1,0 +1,93 @@
+"""Linear algebra on thousands of tiny matrices at once, with the batch as the last axis.
+
+LAPACK takes such matrices one at a time, and has no eigenvalue routine on TPU. Here every step is an
+elementwise operation across the batch.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import abs2, eps, phasor, times
+
+
+def product(a: Array, b: Array) -> Array:
+    """[i, k, batch] times [k, j, batch]."""
+    return jnp.sum(a[:, :, None] * b[None], 1)
+
+
+def orthogonalise(columns: Array, count: int) -> tuple[Array, Array]:
+    """Gram-Schmidt on the first `count` of columns[column, row, batch], which are of order one.
+
+    Returns the orthonormal vectors [count, row, batch] and their products with every column,
+    [count, column, batch]: the factors Q and R.
+    """
+
+    def step(rest: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+        unit = times(rest[index], lax.rsqrt(jnp.sum(abs2(rest[index]), 0) + eps(rest) ** 2 / 100)[None])
+        weights = jnp.sum(rest * unit.conj()[None], 1)
+        return rest - weights[:, None] * unit[None], (unit, weights)
+
+    return lax.scan(step, columns, jnp.arange(count))[1]
+
+
+def back_substitute(r: Array, active: Array) -> Array:
+    """Solve R·x = y for r = [R | y] of shape [n, n + m, batch], with the inactive unknowns at zero."""
+    count = len(r)
+
+    def step(rest: Array, index: Array) -> tuple[Array, Array]:
+        pivot = jnp.where(active[index], r[index, index].real, 1)
+        x = times(rest[index], jnp.where(active[index], 1 / pivot, 0)[None])
+        return rest - r[:, index, None] * x[None], x
+
+    return lax.scan(step, r[:, count:], jnp.arange(count), reverse=True)[1]
+
+
+def characteristic_polynomial(matrix: Array) -> Array:
+    """c₁..cₙ of zⁿ + c₁zⁿ⁻¹ + ... + cₙ for matrix[n, n, batch], by Newton's identities."""
+    count, powers = len(matrix), [matrix]
+    while 2 * len(powers) < count:
+        powers.append(product(powers[-1], matrix))
+    traces = [jnp.trace(power) for power in powers]
+    traces += [jnp.sum(powers[-1] * jnp.swapaxes(power, 0, 1), (0, 1)) for power in powers]
+    sums = jnp.stack(traces[:count])
+
+    def step(newest_first: Array, order: Array) -> tuple[Array, Array]:
+        coefficient = times(jnp.sum(newest_first * sums, 0), -1 / order)
+        return jnp.concatenate([coefficient[None], newest_first[:-1]]), coefficient
+
+    return lax.scan(step, jnp.zeros_like(sums).at[0].set(1), jnp.arange(1, count + 1, dtype=sums.real.dtype))[1]
+
+
+def _over(a: Array, b: Array) -> Array:
+    return times(a * b.conj(), 1 / (abs2(b) + eps(b) ** 3))
+
+
+def roots(coefficients: Array, active: Array) -> Array:
+    """The roots [n, batch] of monic polynomials whose degree is the count of leading `active` entries.
+
+    Aberth's iteration finds them; a last Newton step carries the gradient.
+    """
+    count, real = len(coefficients), coefficients.real.dtype
+
+    def newton(z: Array, c: Array) -> Array:
+        value, slope = jnp.ones_like(z), jnp.zeros_like(z)
+        for k in range(count):
+            slope = jnp.where(active[k][None], slope * z + value, slope)
+            value = jnp.where(active[k][None], value * z + c[k][None], value)
+        return jnp.where(active, _over(value, slope), 0)
+
+    fixed = lax.stop_gradient(coefficients)
+
+    def aberth(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        z, iteration, _ = state
+        step = newton(z, fixed)
+        repulsion = jnp.sum(jnp.where(active[None], _over(jnp.ones((), z.dtype), z[:, None] - z[None]), 0), 1)
+        step = _over(step, 1 - step * repulsion)
+        step = times(step, lax.rsqrt(jnp.maximum(abs2(step), 1)))
+        return z - step, iteration + 1, jnp.max(abs2(step))
+
+    turn = (jnp.arange(count, dtype=real)[:, None] + 0.37) / jnp.maximum(jnp.sum(active, 0), 1).astype(real)[None]
+    start = times(phasor(turn), jnp.asarray(0.9, real)), jnp.zeros((), int), jnp.ones((), real)
+    z, _, _ = lax.while_loop(lambda state: (state[1] < 40) & (state[2] > eps(turn) ** 0.8), aberth, start)
+    last = newton(z, coefficients)
+    return z - jnp.where(abs2(last) < 1e-2, last, 0)

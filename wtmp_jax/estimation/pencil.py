@@ -1,0 +1,159 @@
+"""The matrix pencil (section III-D and the appendix) and Prony's method, for many series at once."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Complex, Float
+
+from .._numerics import TWO_PI, abs2, as_complex, chunked, compiled, eps, phasor, require, times, tiny
+from .batched import back_substitute, characteristic_polynomial, orthogonalise, product, roots
+
+_MOST_POLES = 12  # by default; beyond this, roots from coefficients lose single precision
+_CHUNK = 512  # series at a time, to stay in the cache
+
+
+def _modes(frequency: Array, growth: Array, slots: Array) -> Array:
+    return times(phasor(frequency * slots), jnp.exp(growth * slots))
+
+
+class Exponentials(eqx.Module):
+    """x(t) = Σ amplitude·exp((growth + j2π·frequency)·t), with t in slots from the first sample."""
+
+    frequency: Float[Array, "*batch pole"]
+    growth: Float[Array, "*batch pole"]
+    amplitude: Complex[Array, "*batch pole"]
+    active: Bool[Array, "*batch pole"]
+
+    def at(self, slots: ArrayLike) -> Complex[Array, "*batch time"]:
+        slots = jnp.asarray(slots, self.frequency.dtype).reshape((1,) * (self.frequency.ndim - 1) + (-1,))
+        terms = (
+            self.amplitude[..., k, None] * _modes(self.frequency[..., k, None], self.growth[..., k, None], slots)
+            for k in range(self.frequency.shape[-1])
+        )
+        return jnp.asarray(sum(terms))
+
+    def doppler_hz(self, slot_s: ArrayLike, relative_frequency: ArrayLike = 0.0) -> Float[Array, "*batch pole"]:
+        """The paper's ω for a tone at f/fc = `relative_frequency`. It is aliased into ±1/(2·slot_s)."""
+        return self.frequency / (slot_s * (1 + jnp.asarray(relative_frequency)))
+
+
+def _truncated_solve(left: Array, right: Array, noise: Array, most: int) -> tuple[Array, Array, Array]:
+    """left⁺·right = V·X, with left[column, row, batch] cut to the rank that stands above the noise.
+
+    Orthogonal iteration stands in for the SVD. Returns V[rank, column], X[rank, right column] and the mask.
+    """
+    columns, rows = left.shape[:2]
+    apart = np.argsort([f"{i:016b}"[::-1] for i in range(columns)])  # bit reversal: distant columns first
+    u, _ = orthogonalise(left[apart[:most]], most)
+    v, _ = orthogonalise(product(u, jnp.swapaxes(left, 0, 1).conj()), most)
+    _, r = orthogonalise(jnp.concatenate([product(v, left), right]), most)
+    singular2 = lax.stop_gradient(abs2(r[np.arange(most), np.arange(most)]))
+    edge = noise * (rows**0.5 + columns**0.5) ** 2  # of the singular values of pure noise
+    active = jnp.cumsum(singular2 <= jnp.maximum(edge, 1e3 * eps(r) ** 2 * rows * columns)[None], 0) == 0
+    return v, back_substitute(r, active), active
+
+
+def _hankel(x: Array, rows: int) -> Array:
+    return jnp.stack([x[start : start + rows] for start in range(len(x) - rows + 1)])
+
+
+def _pencil_poles(x: Array, noise: Array, rows: int, most: int) -> tuple[Array, Array]:
+    hankel = _hankel(x, rows)
+    v, solution, active = _truncated_solve(hankel[:-1], hankel[1:], noise, most)
+    shift = product(solution, jnp.swapaxes(jnp.where(active[:, None], v, 0), 0, 1))
+    return roots(characteristic_polynomial(shift), active), active
+
+
+def _prony_poles(x: Array, noise: Array, order: int, most: int) -> tuple[Array, Array]:
+    hankel = _hankel(x, len(x) - order)
+    v, solution, active = _truncated_solve(hankel[:-1], hankel[-1:], noise, most)
+    poles = roots(-jnp.sum(v * solution, 0)[::-1], jnp.broadcast_to(active[:1], (order, x.shape[1])))
+    # A minimum-norm predictor keeps its surplus roots inside the unit circle.
+    return jnp.take_along_axis(poles, jnp.argsort(-abs2(poles), axis=0)[:most], 0), active
+
+
+def _fit(
+    x: ArrayLike, noise: ArrayLike, find: Callable[[Array, Array], tuple[Array, Array]], unit_circle: bool, differenced: bool
+) -> Exponentials:
+    """Poles from `find`, then amplitudes by least squares, with a ridge at the noise level."""
+    x = as_complex(x)
+    flat = x.reshape(-1, x.shape[-1])
+    noise = jnp.broadcast_to(jnp.asarray(noise, x.real.dtype), x.shape[:-1]).reshape(-1, 1)
+
+    def solve(part: Array) -> Exponentials:
+        series, noise = part[:, :-1].T, part[:, -1].real
+        if differenced:
+            series, noise = series[1:] - series[:-1], 2 * noise
+        scale = lax.stop_gradient(jnp.max(jnp.abs(series.real) + jnp.abs(series.imag), 0))
+        scale = jnp.where(scale > tiny(scale), scale, 1)
+        series, noise = times(series, 1 / scale[None]), noise / scale / scale
+        poles, active = find(series, noise)
+        poles = jnp.where(active & (abs2(poles) > 1e-12), poles, 1)
+        frequency = jnp.arctan2(poles.imag, poles.real) / TWO_PI
+        growth = jnp.zeros_like(frequency) if unit_circle else jnp.minimum(jnp.log(abs2(poles)) / 2, 1)
+        slots = jnp.arange(len(series), dtype=frequency.dtype)[None, :, None]
+        modes = jnp.where(active[:, None], _modes(frequency[:, None], growth[:, None], slots), 0)
+        ridge = jnp.sqrt(noise / (jnp.mean(abs2(series), 0) + eps(x)) + 1e2 * eps(x) ** 2)
+        penalty = np.eye(len(poles) + 1, len(poles), dtype=ridge.dtype)[..., None] * ridge[None, None]
+        system = jnp.concatenate([jnp.concatenate([modes, series[None]]), penalty.astype(x.dtype)], 1)
+        amplitude = times(back_substitute(orthogonalise(system, len(poles))[1], active)[:, 0], scale[None])
+        if differenced:
+            gain = _modes(frequency, growth, jnp.ones_like(growth)) - 1
+            amplitude = times(amplitude * gain.conj(), 1 / (abs2(gain) + eps(x) ** 2))
+        return Exponentials(frequency.T, growth.T, amplitude.T, active.T)
+
+    found = chunked(jax.checkpoint(solve), jnp.concatenate([flat, noise.astype(x.dtype)], 1), _CHUNK)
+    return jax.tree.map(lambda leaf: leaf.reshape(*x.shape[:-1], -1), found)
+
+
+def _most(limit: int, max_poles: int | None) -> int:
+    require(max_poles is None or max_poles >= 1, f"max_poles must be at least 1, not {max_poles}")
+    return min(limit, max_poles or _MOST_POLES)
+
+
+@compiled
+def matrix_pencil(
+    x: ArrayLike,
+    noise_power: ArrayLike = 0.0,
+    *,
+    pencil_size: int | None = None,
+    max_poles: int | None = None,
+    unit_circle: bool = True,
+    differenced: bool = False,
+) -> Exponentials:
+    """Fit each series x[..., time] with exponentials, from the eigenvalues of D₂·D₁⁺.
+
+    D₁ and D₂ are the Hankel matrix of `pencil_size` (Q, by default Ns/2 + 1) rows without its last and
+    its first column. D₁ is cut to the singular values that `noise_power` cannot explain. No noise and
+    `unit_circle=False` give the printed form. `differenced` works on x(t + 1) - x(t), as the appendix
+    does: it ignores a constant offset, and so also a path of zero Doppler.
+    """
+    samples = np.shape(x)[-1] - differenced
+    require(samples >= 2, f"the pencil needs at least {2 + differenced} samples, not {np.shape(x)[-1]}")
+    rows = min(samples // 2 + 1, samples - 1) if pencil_size is None else pencil_size
+    require(1 <= rows < samples, f"pencil_size must be from 1 to {samples - 1} for this history, not {rows}")
+    most = _most(min(rows, samples - rows), max_poles)
+    return _fit(x, noise_power, lambda y, noise: _pencil_poles(y, noise, rows, most), unit_circle, differenced)
+
+
+@compiled
+def prony(
+    x: ArrayLike,
+    noise_power: ArrayLike = 0.0,
+    *,
+    order: int | None = None,
+    max_poles: int | None = None,
+    unit_circle: bool = True,
+) -> Exponentials:
+    """As `matrix_pencil`, from the roots of a linear predictor of `order` N (by default Ns/2)."""
+    samples = np.shape(x)[-1]
+    require(samples >= 2, f"Prony's method needs at least 2 samples, not {samples}")
+    degree = samples // 2 if order is None else order
+    require(1 <= degree < samples, f"order must be from 1 to {samples - 1} for this history, not {degree}")
+    most = _most(min(degree, samples - degree), max_poles)
+    return _fit(x, noise_power, lambda y, noise: _prony_poles(y, noise, degree, most), unit_circle, False)

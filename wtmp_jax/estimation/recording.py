@@ -1,0 +1,107 @@
+"""A history in the estimators' own order, and what can be read off it directly: dead parts and noise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics import abs2, as_complex, compiled, eps, gram, require, times, tiny
+from ..channel import Link
+from ..channel.link import aperture_of
+
+_DEAD = 0.03  # an element below this share of the median power holds noise at most
+_QUIET = 0.1  # the share of a spectrum that is taken to be free of signal
+
+
+def checked(h: ArrayLike, link: Link) -> Array:
+    """`h` as a complex array, if its shape agrees with the link."""
+    h = as_complex(h)
+    require(h.ndim == 4, f"h must have the axes [time, ue_antenna, bs_antenna, subcarrier], not shape {h.shape}")
+    require(h.size, f"h is empty: its shape is {h.shape}")
+    tones = len(link.subcarrier_hz)
+    require(h.shape[3] == tones, f"h has {h.shape[3]} subcarriers but subcarrier_hz has {tones}")
+    for name in ("bs_positions", "bs_polarization"):
+        if (given := getattr(link, name)) is not None:
+            require(h.shape[2] == len(given), f"h has {h.shape[2]} base-station antennas but {name} has {len(given)}")
+    return h
+
+
+def normalised(h: Array) -> tuple[Array, Array]:
+    """`h` at unit mean power, and the scale that undoes it. No square of the raw values is taken."""
+    peak = lax.stop_gradient(jnp.max(jnp.maximum(jnp.abs(h.real), jnp.abs(h.imag))))
+    peak = jnp.where(peak > 0, peak, 1)
+    h = times(h, 1 / peak)
+    rms = jnp.sqrt(jnp.maximum(jnp.mean(abs2(h)), tiny(h)))
+    return times(h, 1 / rms), peak * rms
+
+
+def live_parts(h: Array) -> tuple[Array, Array]:
+    """Which antennas and which tones of h[time, ue, bs, subcarrier] carry a signal."""
+    power = jnp.sum(abs2(lax.stop_gradient(h)), (0, 1))
+    antennas, tones = power.sum(1), power.sum(0)
+    # The lower quartile, not the median, so that a weak polarisation is not taken for dead.
+    usual = jnp.sort(antennas)[len(antennas) // 4]
+    return antennas > _DEAD * usual, tones > 0
+
+
+class Recording(NamedTuple):
+    """Data with sorted sites and tones. A channel is one user antenna with one polarisation."""
+
+    data: Array  # [site, channel, time, tone], zero where dead
+    sites: Array  # [site]: 1 where every polarisation is alive, else 0
+    tones: Array  # [tone]: 1 or 0
+
+    @classmethod
+    def of(cls, h: Array, link: Link) -> "Recording":
+        aperture, real = aperture_of(link), h.real.dtype
+        antennas, tones = live_parts(h)
+        alive = aperture.gather(antennas.astype(real), 0) > 0
+        sites = jnp.all(alive | ~alive.any(1, keepdims=True), 0).astype(real)
+        data = jnp.take(aperture.gather(h, 2), link._band.order, -1, mode="clip").transpose(3, 1, 2, 0, 4)
+        data = times(data.reshape(len(sites), -1, *data.shape[3:]), sites[:, None, None, None])
+        return cls(data, sites, tones[link._band.order].astype(real))
+
+    @property
+    def snapshots(self) -> Array:
+        return self.data.reshape(len(self.data), -1)
+
+
+def restore(data: Array, link: Link) -> Array:
+    """From the axes of `Recording.data` back to the user's [time, ue, bs, subcarrier]."""
+    aperture = aperture_of(link)
+    data = data.reshape(len(data), -1, len(aperture.antenna), *data.shape[2:]).transpose(3, 1, 2, 0, 4)
+    return jnp.take(aperture.scatter(data, 2), link._band.place, -1, mode="clip")
+
+
+def _taper(live: Array) -> Array:
+    """A Hann window over the live entries, with unit mean square over all."""
+    window = live * jnp.sin(np.pi * jnp.cumsum(live) / (jnp.sum(live) + 1)) ** 2
+    return window * lax.rsqrt(jnp.mean(window**2) + tiny(window))
+
+
+@compiled
+def noise_power(h: ArrayLike, link: Link) -> Array:
+    """The power of white noise in one entry of h[time, ue, bs, subcarrier].
+
+    Signal can only raise each of two estimates, so the lower is taken: the quiet part of the
+    angle-delay-Doppler spectrum, and the weakest eigenvalue of the covariance over time.
+    """
+    h, scale = normalised(checked(h, link))
+    antennas, tones = (mask.astype(h.real.dtype) for mask in live_parts(h))
+    order = np.arange(h.shape[2]) if link._aperture is None else jnp.argsort(link._aperture.place)
+    h, antennas, tones = h[:, :, order][..., link._band.order], antennas[order], tones[link._band.order]
+
+    window = _taper(jnp.ones_like(tones, shape=len(h)))[:, None, None] * _taper(antennas)[None, :, None]
+    spectrum = jnp.fft.fft(times(h, (window * _taper(tones)[None, None])[:, None]), norm="ortho")
+    spectrum = spectrum[..., :: -(-h.size // 40_000)]  # this many cells fix a quantile to 2%
+    spectrum = abs2(jnp.fft.fft(jnp.fft.fft(spectrum, axis=0, norm="ortho"), axis=2, norm="ortho"))
+    noise = jnp.quantile(spectrum, _QUIET) / -float(np.log1p(-_QUIET))
+
+    series = h[-32:].reshape(min(len(h), 32), -1)
+    if series.shape[1] >= 16 * len(series):
+        count = series.shape[1] * jnp.mean(antennas) * jnp.mean(tones) + 1
+        weakest = jnp.linalg.eigvalsh(gram(series.T))[0] / count
+        noise = jnp.minimum(noise, weakest / jnp.maximum(1 - jnp.sqrt(len(series) / count), 0.5) ** 2)
+    return jnp.maximum(noise, eps(h) ** 1.25) * scale**2

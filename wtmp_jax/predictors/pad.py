@@ -1,0 +1,35 @@
+"""Prony's method in the angle-delay domain (Yin, Wang, Liu and Gesbert, 2020): the paper's baseline."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import abs2, setting
+from ..channel import Link
+from ..estimation import noise_power, prony
+from ..transforms import AngularBasis, select_support
+from ..transforms.support import noise_ceiling
+from ..transforms.time_frequency import from_delay, to_delay
+from .base import Prediction, Predictor
+
+
+class Pad(Predictor):
+    """Extrapolates each strong angle-delay bin by its own linear predictor.
+
+    Attributes:
+        order: the order N of the predictor; by default half the history.
+        gamma, truncate, unit_circle: the same guards against noise as in `Wtmp`.
+    """
+
+    order: int | None = setting(None)
+    gamma: float = setting(0.99)
+    truncate: bool = setting(True)
+    unit_circle: bool = setting(True)
+
+    def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
+        basis, noise = AngularBasis(link), noise_power(h, link)
+        bins = to_delay(basis.project(h), link)
+        support = select_support(jnp.mean(abs2(bins), 0), self.gamma, floor=noise_ceiling(noise, len(h)))
+        series = jnp.moveaxis(jnp.where(support[None], bins, 0), 0, -1)
+        fit = prony(series, noise if self.truncate else 0.0, order=self.order, unit_circle=self.unit_circle)
+        future = jnp.moveaxis(fit.at(len(h) + jnp.arange(horizon)), -1, 0)
+        return Prediction(basis.expand(from_delay(future, link)))
