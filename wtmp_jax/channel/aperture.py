@@ -82,7 +82,8 @@ class Aperture(eqx.Module):
         self.place = (polarization * len(points) + np.argsort(order)[site]).astype(np.int32)
         require(
             len(np.unique(self.place)) == len(positions),
-            "two antennas share a position and a polarisation: give bs_polarization (0 or 1 for each antenna)",
+            "two antennas share a position and a polarisation: give bs_polarization (0 or 1 for each antenna), "
+            "and check that positions are in metres and the carrier in Hz",
         )
         antenna = np.full((polarization.max() + 1) * len(points), -1, np.int32)
         antenna[self.place] = np.arange(len(positions))
@@ -98,6 +99,14 @@ class Aperture(eqx.Module):
     @property
     def dims(self) -> int:
         return int(self.points.shape[1])
+
+    @property
+    def searchable(self) -> bool:
+        """False for a few elements spread so far that no grid could cover their beams and grating lobes."""
+        cells = math.prod(4 * span + 1 for span in sorted(self.extent)[-2:])
+        if self.lattice.regular and self.dims < 3:
+            return math.prod(self.aliases) <= 1024
+        return cells * len(self.points) <= 2**31 and cells <= 2**21
 
     def gather(self, x: Array, axis: int) -> Array:
         """Replace the antenna axis by [polarization, site]."""

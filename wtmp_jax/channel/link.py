@@ -54,7 +54,7 @@ class Link(eqx.Module):
         bs_positions: [bs_antenna, 3] in metres, in any order, place and orientation. `hold`, `linear`
             and `auto` can do without.
         carrier_hz: the carrier frequency.
-        subcarrier_hz: [subcarrier] offsets from the carrier, in any order.
+        subcarrier_hz: [subcarrier] offsets from the carrier, or absolute frequencies, in any order.
         slot_s: the time between samples.
         bs_polarization: [bs_antenna] 0 or 1; needed where positions repeat.
     """
@@ -78,8 +78,14 @@ class Link(eqx.Module):
         bs_polarization: ArrayLike | None = None,
     ) -> None:
         self.carrier_hz, self.slot_s = _positive("carrier_hz", carrier_hz), _positive("slot_s", slot_s)
-        tones = self.subcarrier_hz = np.atleast_1d(_real("subcarrier_hz", subcarrier_hz))
+        tones = np.atleast_1d(_real("subcarrier_hz", subcarrier_hz))
         require(tones.ndim == 1 and tones.size, f"subcarrier_hz must have shape [subcarrier], not {tones.shape}")
+        absolute = np.all(np.abs(tones - self.carrier_hz) < self.carrier_hz / 2)
+        tones = self.subcarrier_hz = tones - self.carrier_hz if absolute else tones
+        require(
+            np.abs(tones).max() < self.carrier_hz,
+            f"subcarrier_hz reaches {np.abs(tones).max():g}, past carrier_hz = {self.carrier_hz:g}; both must be in Hz",
+        )
         self._band = Band(tones)
         positions = self.bs_positions = None if bs_positions is None else _real("bs_positions", bs_positions)
         polarization = None if bs_polarization is None else _real("bs_polarization", bs_polarization)

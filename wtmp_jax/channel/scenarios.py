@@ -65,7 +65,8 @@ class Scenario(eqx.Module):
             require(0 <= getattr(self, name) < np.inf, f"{name} must be zero or more, not {getattr(self, name)}")
         for name in ("distance_m", "user_distance_m"):
             span = getattr(self, name)
-            require(span is None or 0 < span[0] <= span[1], f"{name} must be a positive (nearest, farthest), not {span}")
+            require(span is None or (len(span) == 2 and 0 < span[0] <= span[1]), f"{name} must be a positive (nearest, farthest), not {span}")
+        require(len(self.spreads_deg) == 4 and min(self.spreads_deg) >= 0, "spreads_deg takes four spreads, none negative")
         require(len(self.bs_slants_deg) in (1, 2), "bs_slants_deg takes one slant or two")
         require(self.ue_slants_deg, "ue_slants_deg takes at least one slant")
         require(self.cdl is None or self.cdl in CDL, f"cdl must be one of {', '.join(CDL)}, not {self.cdl!r}")

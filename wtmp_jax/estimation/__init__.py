@@ -1,5 +1,7 @@
 """Grids, pursuit, refinement, the matrix pencil and bounds."""
 
+from .bounds import ParameterBound, parameter_bound, prediction_bound
+from .pathwise.report import FoundPaths
 from .pencil import Exponentials, matrix_pencil, prony
 from .polar import PolarGrid
 from .pursuit import omp, somp
@@ -9,11 +11,15 @@ from .spherical import SphericalGrid
 
 __all__ = [
     "Exponentials",
+    "FoundPaths",
+    "ParameterBound",
     "PolarGrid",
     "SphericalGrid",
     "matrix_pencil",
     "noise_power",
     "omp",
+    "parameter_bound",
+    "prediction_bound",
     "prony",
     "refine",
     "refinement_loss",

@@ -43,6 +43,8 @@ class PolarSearch(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)  # FFT points along each axis of the lattice
 
     def __init__(self, grid: PolarGrid, aperture: Aperture) -> None:
+        sparse = f"the array is too sparse to search: {len(aperture.points)} elements span {max(aperture.extent):g} wavelengths"
+        require(aperture.searchable, f"{sparse}; check the units, or use 'auto' or 'linear'")
         self.aperture, real, lattice = aperture, aperture.points.dtype, aperture.lattice
         reach = 1 / (grid.nearest_wavelengths or aperture.nearest)
         edge_cycles = sum(span**2 for span in aperture.extent) / 8 * reach

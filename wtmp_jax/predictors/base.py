@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import numbers
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxtyping import Bool, Complex, Float
 
 from .._numerics import cast, compiled, require, times
 from ..channel import Link
+from ..estimation import FoundPaths
 from ..estimation.recording import checked, live_parts, normalised
 
 
@@ -32,7 +33,7 @@ class Prediction(eqx.Module):
 
     h: Complex[Array, "*batch horizon ue bs subcarrier"]
     ok: Bool[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.ones((), bool))
-    paths: Any = None
+    paths: FoundPaths | None = None
     expected_nmse: Float[Array, "*batch horizon"] | None = None
     weights: dict[str, Array] | None = None
 
@@ -63,7 +64,10 @@ def rescaled(result: Prediction, h: Array, scale: Array) -> Prediction:
     antennas, tones = live_parts(h)
     factor = jnp.where(antennas[:, None] & tones[None], scale, 0)
     paths = result.paths and dataclasses.replace(
-        result.paths, gain=times(result.paths.gain, scale), gain_error=result.paths.gain_error * scale
+        result.paths,
+        gain=times(result.paths.gain, scale),
+        gain_error=result.paths.gain_error * scale,
+        noise_power=result.paths.noise_power * scale**2,
     )
     ok = jnp.isfinite(scale) & tones.any()
     return dataclasses.replace(result, h=times(result.h, factor[None, None]), paths=paths, ok=ok)

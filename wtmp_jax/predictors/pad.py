@@ -17,11 +17,12 @@ class Pad(Predictor):
 
     Attributes:
         order: the order N of the predictor; by default half the history.
-        gamma, truncate, unit_circle: the same guards against noise as in `Wtmp`.
+        gamma, max_poles, truncate, unit_circle: the same guards against noise as in `Wtmp`.
     """
 
     order: int | None = setting(None)
     gamma: float = setting(0.99)
+    max_poles: int | None = setting(None)
     truncate: bool = setting(True)
     unit_circle: bool = setting(True)
 
@@ -30,6 +31,6 @@ class Pad(Predictor):
         bins = to_delay(basis.project(h), link)
         support = select_support(jnp.mean(abs2(bins), 0), self.gamma, floor=noise_ceiling(noise, len(h)))
         series = jnp.moveaxis(jnp.where(support[None], bins, 0), 0, -1)
-        fit = prony(series, noise if self.truncate else 0.0, order=self.order, unit_circle=self.unit_circle)
+        fit = prony(series, noise if self.truncate else 0.0, order=self.order, max_poles=self.max_poles, unit_circle=self.unit_circle)
         future = jnp.moveaxis(fit.at(len(h) + jnp.arange(horizon)), -1, 0)
         return Prediction(basis.expand(from_delay(future, link)))

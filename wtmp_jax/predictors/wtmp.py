@@ -23,7 +23,7 @@ class Wtmp(Predictor):
         gamma: the paper's γ₁, the share that the support keeps.
         support: a share of the "energy" above the noise over the history or, as printed, of the
             "magnitude" of the last sample.
-        pencil_size, unit_circle, differenced: see `estimation.matrix_pencil`.
+        pencil_size, max_poles, unit_circle, differenced: see `estimation.matrix_pencil`.
         truncate: false lets the pencil keep its full rank, as printed.
     """
 
@@ -36,6 +36,7 @@ class Wtmp(Predictor):
     gamma: float = setting(0.99)
     support: Literal["energy", "magnitude"] = setting("energy")
     pencil_size: int | None = setting(None)
+    max_poles: int | None = setting(None)
     truncate: bool = setting(True)
     unit_circle: bool = setting(True)
     differenced: bool = setting(False)
@@ -57,6 +58,7 @@ class Wtmp(Predictor):
             jnp.moveaxis(beams, 0, -1),
             noise if self.truncate else 0.0,
             pencil_size=self.pencil_size,
+            max_poles=self.max_poles,
             unit_circle=self.unit_circle,
             differenced=self.differenced,
         )

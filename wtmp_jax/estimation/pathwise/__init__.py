@@ -1,0 +1,1 @@
+"""The path-wise fit behind the `paths` predictor. Nothing here is public."""

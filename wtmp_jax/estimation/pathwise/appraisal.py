@@ -1,0 +1,71 @@
+"""What a polished group says about its paths: their errors, their worth, and twins that they may hide."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from ..._numerics import abs2, tiny
+from .model import DRIFT
+from .polish import Normal, Point, Problem
+from .state import Table
+
+_TWIN_STEP = 0.8  # radians of RMS phase between a path and the twin that is tried
+
+
+def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Array]:
+    """The group's rows brought up to date, and how much the cost would rise without each path."""
+    group, noise, (count, width) = problem.group, problem.noise, point.paths.shape
+    factor, scale = problem.factor(normal, 1e-6 if point.paths.dtype == jnp.float32 else 0.0)
+    root = jnp.nan_to_num(solve_triangular(factor, jnp.diag(scale), lower=True))
+    inverse = root.T @ root
+
+    def by_path(x: Array) -> Array:
+        return x.reshape(width, count).T
+
+    # Take each parameter's own prior back out of its posterior, without subtracting precisions.
+    step = inverse @ problem.gradient(point, normal)
+    precision = jnp.maximum(jnp.sum(inverse * normal.hessian, 1) / (jnp.diag(inverse) + tiny(step)), 0)
+    pull = jnp.where(precision > 0, (normal.match.imag - normal.hessian @ step) / (precision + tiny(step)), 0)
+
+    # A path is worth what the others cannot make up for, by their gains and by moving.
+    response = (point.whitener.conj().T @ normal.coupling)[:, None] * jnp.tile(point.gains.T, (1, width))[None]
+    response = jnp.concatenate([-response.imag, response.real], 1)  # [path, part of gain, parameter·path]
+    spread = (response.reshape(-1, width * count) @ inverse).reshape(response.shape)
+    own = np.arange(count)
+    moving = jnp.einsum("pik,pjk->pij", spread, response)
+    shared = spread.reshape(count, -1, width, count)[own, :, :, own]
+    sigma = jnp.sqrt(by_path(jnp.diag(inverse)) + tiny(step))
+    block = inverse.reshape(width, count, width, count)[:, own, :, own] / sigma[:, :, None] / sigma[:, None]
+    shared = shared / sigma[:, None]
+    held = shared @ jnp.linalg.solve(block + 1e-5 * jnp.eye(width, dtype=block.dtype)[None], jnp.swapaxes(shared, 1, 2))
+    direct = jnp.sum(abs2(point.whitener), 0)[:, None, None] * jnp.eye(moving.shape[1], dtype=moving.dtype)[None]
+    parts = jnp.concatenate([point.gains.real, point.gains.imag], 1)
+    covariance = direct + moving - held + 1e-4 * moving
+    worth = jnp.sum(parts * jnp.linalg.solve(covariance, parts[..., None])[..., 0], 1)
+    gain_variance = noise / 2 * jnp.diagonal(direct + moving, axis1=1, axis2=2).reshape(count, 2, -1).sum(1)
+
+    # Two paths taken for one leave a slope in amplitude, which points from one to the other.
+    tilt, size = by_path(normal.match.real)[:, :DRIFT], by_path(jnp.diag(normal.hessian) + 1e-3 * normal.size)[:, :DRIFT]
+    twin = tilt / (size + by_path(problem.stiffness)[:, :DRIFT])
+    length = jnp.sqrt(jnp.sum((twin * problem.sampling.resolution[None, :DRIFT]) ** 2, 1, keepdims=True))
+    rows = group._replace(
+        paths=point.paths,
+        gains=point.gains,
+        variance=noise / 2 * by_path(jnp.diag(inverse)),
+        gain_variance=gain_variance,
+        estimate=point.paths + by_path(step + pull),
+        information=2 / noise * by_path(precision),
+        twin=jnp.pad(twin * _TWIN_STEP / (length + tiny(length)), [(0, 0), (0, -DRIFT)]),
+        twin_energy=jnp.sum(tilt * twin, 1),
+    )
+    return rows, jnp.where(jnp.isfinite(worth) & (worth >= 0), worth, jnp.inf)
+
+
+def redundant(point: Point, active: Array, worth: Array, price: Array) -> Array:
+    """The paths that are not worth their price, but only the least of any that stand in for each other."""
+    inverse = point.whitener.conj().T @ point.whitener
+    diagonal = jnp.diag(inverse).real
+    rivals = abs2(inverse) > 0.05 * diagonal[:, None] * diagonal[None]
+    order = jnp.argsort(jnp.argsort(jnp.where(active, worth, jnp.inf)))
+    return active & (worth < price) & ~jnp.any(rivals & (order[None] < order[:, None]), 1)

@@ -1,0 +1,106 @@
+"""Proposes new paths from the residual: pursuit on the polar grid, refinement, and a pencil per path."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._numerics import abs2, gram, matmul, phasor, times, tiny
+from ...channel.lattice import Lattice
+from ..pencil import matrix_pencil
+from ..polar import PolarSearch
+from ..refinement import sharpen
+from .model import DELAY, DOPPLER, Sampling, join
+
+_DELAYS, _CELLS, _PEAKS = 16, 48, 2  # delays screened; their delay-Doppler cells searched; directions a cell
+_SHARPEN_STEPS = 3
+
+
+def _strong_delays(residual: Array, sampling: Sampling, band: Lattice) -> Array:
+    """The delays at which the energy over all sites and slots peaks."""
+    if len(sampling.tones) == 1:
+        return jnp.zeros_like(sampling.tones)
+    size, flat = 4 * band.size, residual.reshape(-1, residual.shape[-1])
+    delays = jnp.arange(size, dtype=flat.dtype) / size
+    if band.regular and band.size > 128:
+        spectrum = jnp.sum(abs2(jnp.fft.ifft(band.fill(join(flat)), size // 2)), 0)
+        energy, delays = spectrum, delays[::2]
+    else:
+        (rr, ri), (ir, ii) = (jnp.split(half, 2, 1) for half in jnp.split(flat.T @ flat, 2))
+        matched = phasor(sampling.tones[:, None] * delays[None])
+        energy = jnp.sum(matched.conj() * (lax.complex(rr + ii, ri - ir) @ matched), 0).real
+    step = len(delays) // (2 * band.size)
+    # Peaks come first; then every other half cell, for paths on the shoulder of a stronger one.
+    peak = (energy >= jnp.roll(energy, 1)) & (energy > jnp.roll(energy, -1))
+    near = jnp.asarray(sum(jnp.roll(peak, shift).astype(int) for shift in range(-step, step + 1))) > 0
+    shoulder = ~near & (jnp.arange(len(delays)) % (2 * step) == 0)
+    above = energy - jnp.min(energy)
+    chosen = lax.top_k(jnp.where(peak, above, jnp.where(shoulder, above / 4, -1)), min(_DELAYS, band.size))[1]
+    return delays[chosen] - jnp.where(band.regular & (delays[chosen] > 7 / 8), 1, 0).astype(delays.dtype)  # early timing
+
+
+def _cells(residual: Array, sampling: Sampling, band: Lattice) -> tuple[Array, Array, Array, Array, Array]:
+    """The strongest cells' delays, Dopplers and snapshots; the time series of the delays; and each cell's series."""
+    delays, slots = _strong_delays(residual, sampling, band), sampling.slots
+    matched = phasor(delays[:, None] * sampling.tones[None])
+    real = jnp.block([[matched.real, -matched.imag], [matched.imag, matched.real]])
+    taps = real @ residual.transpose(2, 1, 0, 3).reshape(-1, residual.shape[-1]).T
+    taps = lax.complex(*jnp.split(taps, 2)).reshape(len(delays), len(slots), -1)
+    dopplers = jnp.asarray(np.fft.fftfreq(2 * len(slots)), slots.dtype)
+    steer = phasor(-dopplers[:, None] * slots[None])
+    covariance = jnp.einsum("dtn,dsn->dts", taps, taps.conj())
+    energy = jnp.sum((steer[None] @ covariance) * steer.conj()[None], 2).real
+    floor = jnp.min(energy)
+    energy = floor + (energy - floor) * jnp.where(energy >= jnp.maximum(jnp.roll(energy, 1, 1), jnp.roll(energy, -1, 1)), 1, 0.5)
+    delay, doppler = jnp.divmod(lax.top_k(energy.ravel(), min(_CELLS, energy.size))[1], len(dopplers))
+    picker = jnp.where((delay[:, None] == jnp.arange(len(delays))[None])[:, :, None], steer[doppler][:, None], 0)
+    snapshots = matmul(picker.reshape(len(delay), -1), taps.reshape(-1, taps.shape[2]))
+    return delays[delay], dopplers[doppler], snapshots.reshape(len(delay), residual.shape[1], -1), taps, delay
+
+
+def propose(
+    residual: Array, sampling: Sampling, band: Lattice, search: PolarSearch, noise: Array, refine: bool, pencil: bool
+) -> tuple[Array, Array]:
+    """Candidate paths, and the energy that each would explain; zero for echoes of a stronger candidate."""
+    aperture = sampling.aperture
+    delay, doppler, snapshots, taps, tap = _cells(residual, sampling, band)
+    power = lax.map(search.power, snapshots, batch_size=max(1, 2**18 // search.size // snapshots.shape[1]))
+    best = jnp.where(search.visible[None], jnp.max(power, 1), -1)
+    peaks = []
+    for _ in range(_PEAKS):
+        peaks.append(jnp.argmax(best, 1))
+        gap = (search.directions[None] - search.directions[peaks[-1]][:, None]) * sampling.resolution[None, None, : aperture.dims]
+        best = jnp.where(jnp.sum(gap**2, 2) < 9, -1, best)
+    cell, direction = np.tile(np.arange(len(delay)), _PEAKS), jnp.concatenate(peaks)
+    sources = search.source(jnp.argmax(power[cell, :, direction], 1), direction)
+
+    x = snapshots[cell]
+    padded = jnp.pad(sources, [(0, 0), (0, -DELAY)])
+    blend = jnp.sum(x * sampling.space(padded).T.conj()[:, None], 2)
+    blend = times(blend, lax.rsqrt(jnp.sum(abs2(blend), 1, keepdims=True) + tiny(blend))).conj()
+    x = jnp.sum(x * blend[:, :, None], 1).T
+    sources, match = sharpen(aperture, sampling.site_weight, sources, x, _SHARPEN_STEPS if refine else 0)
+    paths = padded.at[:, :DELAY].set(sources).at[:, DELAY].set(delay[cell]).at[:, DOPPLER].set(doppler[cell])
+    space = sampling.space(paths)
+
+    def temporal(paths: Array) -> Array:
+        return times(phasor(sampling.slots[:, None] * paths[None, :, DOPPLER]), sampling.slot_weight[:, None])
+
+    if pencil and len(sampling.slots) >= 5:
+        # De-mix each candidate's time series. The pencil puts its Doppler off the grid, and splits it in two.
+        beams = matmul(taps.reshape(-1, len(space)), space.conj()).reshape(len(taps), len(sampling.slots), -1, len(paths))
+        series = jnp.sum(beams[tap[cell], :, :, np.arange(len(paths))] * blend[:, None], 2)
+        level = noise * sampling.site_weight.sum() * sampling.tone_weight.sum()
+        tones = matrix_pencil(series, level, max_poles=2)
+        pair = jnp.tile(paths, (2, 1)).at[:, DOPPLER].set(jnp.where(tones.active, tones.frequency, paths[:, DOPPLER, None]).T.ravel())
+        paths, series = jnp.concatenate([paths, pair]), jnp.tile(series, (3, 1))
+        match = jnp.sum(series.T * temporal(paths).conj(), 0)
+        spatial = jnp.tile(gram(space), (3, 3))
+    else:
+        spatial = gram(space)
+
+    spectral = times(phasor(-sampling.tones[:, None] * paths[None, :, DELAY]), sampling.tone_weight[:, None])
+    overlap2 = abs2(spatial * gram(temporal(paths)) * gram(spectral)) / sampling.entries**2
+    energy = abs2(match) / sampling.entries
+    order = jnp.argsort(jnp.argsort(-energy))
+    echo = jnp.any((order[None] < order[:, None]) & (overlap2 * energy[None] > 0.1 * energy[:, None]), 1)
+    return paths, jnp.where(echo, 0, energy)
