@@ -75,11 +75,13 @@ def tiny(x: Array) -> float:
     return math.sqrt(float(jnp.finfo(x.dtype).tiny)) * 1e3
 
 
+@jax.jit
 def abs2(x: Array) -> Array:
     return jnp.real(x) ** 2 + jnp.imag(x) ** 2
 
 
-def times(x: Array, real: Array) -> Array:
+@jax.jit
+def times(x: Array, real: ArrayLike) -> Array:
     """A complex array times a real one, in two multiplications instead of four."""
     real = jnp.asarray(real).astype(x.real.dtype)
     return lax.complex(x.real * real, x.imag * real)
@@ -87,13 +89,15 @@ def times(x: Array, real: Array) -> Array:
 
 def _series(x: Array, first: int) -> Array:
     """The Taylor series of cos(2πx) (first = 0) or sin(2πx) (first = 1), good to 4e-8 for |x| <= 1/4."""
-    total = jnp.zeros_like(x)
-    for n in range(first + 12, -1, -2):
-        total = total * (x * x) + (-1) ** (n // 2) * TWO_PI**n / math.factorial(n)
+    last, *rest = ((-1) ** (n // 2) * TWO_PI**n / math.factorial(n) for n in range(first + 12, -1, -2))
+    total, square = jnp.full_like(x, last), x * x
+    for coefficient in rest:
+        total = total * square + coefficient
     return total * x if first else total
 
 
 @jax.custom_jvp
+@jax.jit
 def phasor(cycles: Array) -> Array:
     """exp(j2π·cycles). Single precision uses polynomials, which XLA vectorises, unlike its sin and cos."""
     turn = cycles - lax.round(cycles, lax.RoundingMethod.TO_NEAREST_EVEN)

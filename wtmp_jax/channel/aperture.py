@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.spatial import KDTree
 
 from .._numerics import require
 from .lattice import Lattice
@@ -19,9 +18,9 @@ _SNAP = 0.04  # wavelengths: elements this near a lattice are searched by FFT
 
 def _sites(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct points, and which of them each element is."""
-    twins = KDTree(points).query_ball_point(points, _FLAT)
-    first, site = np.unique([min(group) for group in twins], return_inverse=True)
-    return points[first], site
+    ranks = np.stack([_rank(values, _FLAT / 2) for values in points.T], 1)
+    _, first, site = np.unique(ranks, axis=0, return_index=True, return_inverse=True)
+    return points[first], site.ravel()
 
 
 def _completed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -44,9 +43,8 @@ def _frames(points: np.ndarray) -> tuple[list[np.ndarray], int]:
         line = principal[0]
         return [_completed(line, world[1] if abs(line[2]) < 0.9 else world[0])], dims
     normal = principal[2]
-    distance, neighbour = KDTree(points).query(points, 2)
-    closest = distance[:, 1].argmin()
-    firsts = [*(world - np.outer(world @ normal, normal)), principal[0], points[neighbour[closest, 1]] - points[closest]]
+    offsets = np.delete(points, middle := np.sum(points**2, 1).argmin(), 0) - points[middle]
+    firsts = [*(world - np.outer(world @ normal, normal)), principal[0], offsets[np.sum(offsets**2, 1).argmin()]]
     return [_completed(first, np.cross(normal, first)) for first in firsts if np.linalg.norm(first) > 0.05], dims
 
 
@@ -73,7 +71,7 @@ class Aperture(eqx.Module):
         frames, dims = _frames(points)
         for frame in [*frames, frames[0]]:
             local = points @ frame[:dims].T
-            keys = [_rank(values) for values in local.T]
+            keys = [_rank(values, 2 * _SNAP) for values in local.T]
             order = np.lexsort(keys[::-1])
             lattice = Lattice.fit(local[order], _SNAP)
             if lattice.regular:
@@ -143,9 +141,9 @@ class Aperture(eqx.Module):
         return Sources(direction, local[:, -1] / self.wavelength_m, active)
 
 
-def _rank(values: np.ndarray) -> np.ndarray:
-    """The rank of each value, equal for values that differ by less than the lattice tolerance."""
+def _rank(values: np.ndarray, tolerance: float) -> np.ndarray:
+    """The rank of each value, equal for values that differ by less than `tolerance`."""
     order = np.argsort(values)
     rank = np.empty(len(values), int)
-    rank[order] = np.r_[0, np.cumsum(np.diff(values[order]) > 2 * _SNAP)]
+    rank[order] = np.r_[0, np.cumsum(np.diff(values[order]) > tolerance)]
     return rank

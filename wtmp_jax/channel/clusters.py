@@ -100,7 +100,9 @@ def random_profile(
     """Exponential delays, shadowed powers, and angles with exactly the given circular spreads."""
     specular = k_factor_db is not None
     count = clusters + specular
-    lags, shadows, pairing, centres, bearing = uniforms(key, (count,), (count,), (4, clusters, rays), (4, _PATTERNS, count), ())
+    lags, shadows, pairing, centres, bearing = uniforms(
+        key, (count,), (count,), (4, clusters, rays), (4, _PATTERNS, count), ()
+    )
     cluster = _cluster_of_ray(clusters, rays, specular)
     delay = jnp.sort(jnp.minimum(-jnp.log(lags), 6))
     delay -= delay[0]
@@ -111,6 +113,8 @@ def random_profile(
     offsets = _offsets(pairing, CDL["A"].cluster_spreads, specular)
     centres = _normal(centres)
     centres = (centres.at[..., 0].set(0) if specular else centres)[..., cluster]
-    angles = jax.vmap(_spread_out, (0, 0, None, 0, 0))(centres, offsets, power, jnp.asarray(spreads_deg, jnp.float32), jnp.arange(4) % 2 == 1)
+    angles = jax.vmap(_spread_out, (0, 0, None, 0, 0))(
+        centres, offsets, power, jnp.asarray(spreads_deg, jnp.float32), jnp.arange(4) % 2 == 1
+    )
     bearing = 120 * bearing - 60  # where the user is in a 120° sector
     return Profile(delay[cluster], power, angles.at[0].add(bearing).at[2].add(bearing + 180))

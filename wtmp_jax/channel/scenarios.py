@@ -65,8 +65,13 @@ class Scenario(eqx.Module):
             require(0 <= getattr(self, name) < np.inf, f"{name} must be zero or more, not {getattr(self, name)}")
         for name in ("distance_m", "user_distance_m"):
             span = getattr(self, name)
-            require(span is None or (len(span) == 2 and 0 < span[0] <= span[1]), f"{name} must be a positive (nearest, farthest), not {span}")
-        require(len(self.spreads_deg) == 4 and min(self.spreads_deg) >= 0, "spreads_deg takes four spreads, none negative")
+            require(
+                span is None or (len(span) == 2 and 0 < span[0] <= span[1]),
+                f"{name} must be a positive (nearest, farthest), not {span}",
+            )
+        require(
+            len(self.spreads_deg) == 4 and min(self.spreads_deg) >= 0, "spreads_deg takes four spreads, none negative"
+        )
         require(len(self.bs_slants_deg) in (1, 2), "bs_slants_deg takes one slant or two")
         require(self.ue_slants_deg, "ue_slants_deg takes at least one slant")
         require(self.cdl is None or self.cdl in CDL, f"cdl must be one of {', '.join(CDL)}, not {self.cdl!r}")
@@ -84,7 +89,9 @@ class Scenario(eqx.Module):
 
     def draw(self, key: Array, *, speed_kmh: ArrayLike | None = None, dtype: Any = jnp.complex64) -> Rays:
         """The rays of one user, with unit mean gain per element. `speed_kmh` may be traced."""
-        return cast(_draw(self, key, jnp.asarray(self.speed_kmh if speed_kmh is None else speed_kmh, jnp.float32)), dtype)
+        return cast(
+            _draw(self, key, jnp.asarray(self.speed_kmh if speed_kmh is None else speed_kmh, jnp.float32)), dtype
+        )
 
     def channel(self, rays: Rays, slots: ArrayLike) -> Array:
         """The noiseless channel [time, ue, bs, subcarrier] of drawn rays at the given slots."""

@@ -4,6 +4,7 @@ LAPACK takes such matrices one at a time, and has no eigenvalue routine on TPU. 
 elementwise operation across the batch.
 """
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +13,7 @@ from .._numerics import abs2, eps, phasor, times
 
 def product(a: Array, b: Array) -> Array:
     """[i, k, batch] times [k, j, batch]."""
+    chex.assert_shape(b, (a.shape[1], None, a.shape[2]))
     return jnp.sum(a[:, :, None] * b[None], 1)
 
 
@@ -33,6 +35,7 @@ def orthogonalise(columns: Array, count: int) -> tuple[Array, Array]:
 def back_substitute(r: Array, active: Array) -> Array:
     """Solve R·x = y for r = [R | y] of shape [n, n + m, batch], with the inactive unknowns at zero."""
     count = len(r)
+    chex.assert_shape(active, (count, r.shape[2]))
 
     def step(rest: Array, index: Array) -> tuple[Array, Array]:
         pivot = jnp.where(active[index], r[index, index].real, 1)
@@ -67,6 +70,7 @@ def roots(coefficients: Array, active: Array) -> Array:
 
     Aberth's iteration finds them; a last Newton step carries the gradient.
     """
+    chex.assert_equal_shape([coefficients, active])
     count, real = len(coefficients), coefficients.real.dtype
 
     def newton(z: Array, c: Array) -> Array:

@@ -30,7 +30,9 @@ class ParameterBound(NamedTuple):
     doppler_rate_hz_s: Float[Array, " ray"]
 
 
-def _covariance(rays: Rays, link: Link, samples: int, noise_power: ArrayLike, doppler_rate: bool) -> tuple[Array, Array, Sampling, Array, Array]:
+def _covariance(
+    rays: Rays, link: Link, samples: int, noise_power: ArrayLike, doppler_rate: bool
+) -> tuple[Array, Array, Sampling, Array, Array]:
     """The inverse Fisher matrix, which unknowns it says anything about, and the rays in the fit's own terms."""
     require(samples >= 1, f"samples must be at least 1, not {samples}")
     sampling, middle, count = Sampling.of(link, samples), (samples - 1) / 2, len(rays.delay_s)
@@ -51,13 +53,17 @@ def _covariance(rays: Rays, link: Link, samples: int, noise_power: ArrayLike, do
     fisher = tie_all.T @ gauss_newton(sampling, paths, gains) @ tie_all
     known = jnp.diag(fisher) > 0
     scale = jnp.where(known, lax.rsqrt(jnp.where(known, jnp.diag(fisher), 1)), 0)
-    factor = cholesky(fisher * scale[:, None] * scale[None] + jnp.diag(jnp.where(known, 10 * eps(scale), 1).astype(scale.dtype)))
+    factor = cholesky(
+        fisher * scale[:, None] * scale[None] + jnp.diag(jnp.where(known, 10 * eps(scale), 1).astype(scale.dtype))
+    )
     inverse = scale[:, None] * cho_solve((factor, True), jnp.diag(scale)) * jnp.asarray(noise_power, scale.dtype) / 2
     return tie_all @ inverse @ tie_all.T, known, sampling, paths, gains
 
 
 @compiled
-def parameter_bound(rays: Rays, link: Link, samples: int, noise_power: ArrayLike, *, doppler_rate: bool = False) -> ParameterBound:
+def parameter_bound(
+    rays: Rays, link: Link, samples: int, noise_power: ArrayLike, *, doppler_rate: bool = False
+) -> ParameterBound:
     """The bound for `samples` slots from time zero, in white noise of `noise_power` per entry.
 
     The gains are unknown, and the Doppler rates too if `doppler_rate` is set. Rays that are barely

@@ -78,7 +78,11 @@ def _prony_poles(x: Array, noise: Array, order: int, most: int) -> tuple[Array, 
 
 
 def _fit(
-    x: ArrayLike, noise: ArrayLike, find: Callable[[Array, Array], tuple[Array, Array]], unit_circle: bool, differenced: bool
+    x: ArrayLike,
+    noise: ArrayLike,
+    find: Callable[[Array, Array], tuple[Array, Array]],
+    unit_circle: bool,
+    differenced: bool,
 ) -> Exponentials:
     """Poles from `find`, then amplitudes by least squares, with a ridge at the noise level."""
     x = as_complex(x)

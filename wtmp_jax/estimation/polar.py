@@ -30,7 +30,9 @@ class PolarGrid(eqx.Module):
 
     def __check_init__(self) -> None:
         require(self.oversampling >= 1, f"oversampling must be at least 1, not {self.oversampling}")
-        require(self.nearest_wavelengths is None or self.nearest_wavelengths > 0, "nearest_wavelengths must be positive")
+        require(
+            self.nearest_wavelengths is None or self.nearest_wavelengths > 0, "nearest_wavelengths must be positive"
+        )
 
 
 class PolarSearch(eqx.Module):
@@ -78,7 +80,9 @@ class PolarSearch(eqx.Module):
         dechirp = phasor(self.chirps[:, None] * jnp.sum(points**2, 1)[None] / 2)
         if not self.sizes:
             flat = (x[:, None] * dechirp[None]).reshape(-1, len(points)).T
-            out = chunked(lambda part: matmul(phasor(-part @ points.T), flat), self.directions, _WORK // len(points) + 1)
+            out = chunked(
+                lambda part: matmul(phasor(-part @ points.T), flat), self.directions, _WORK // len(points) + 1
+            )
             return out.T.reshape(len(x), len(dechirp), -1)
 
         def boxed(values: Array) -> Array:

@@ -32,7 +32,9 @@ class _Pursuit(NamedTuple):
     power: Array  # the polar grid's scores for the residual
 
 
-def _pursue(snapshots: Array, sites: Array, noise: Array, aperture: Aperture, grid: Grid, most: int, refined: bool) -> Sources:
+def _pursue(
+    snapshots: Array, sites: Array, noise: Array, aperture: Aperture, grid: Grid, most: int, refined: bool
+) -> Sources:
     """Each atom changes the residual by rank one, so the scores are updated by two more FFT searches."""
     explicit = SphericalSearch(grid, aperture) if isinstance(grid, SphericalGrid) else None
     search = PolarSearch(grid, aperture) if isinstance(grid, PolarGrid) else explicit.screen  # type: ignore[union-attr]
@@ -99,7 +101,9 @@ def _estimate(h: ArrayLike, link: Link, grid: Grid | None, most: int, refined: b
     link = lax.stop_gradient(cast(link, h.dtype))
     recording = Recording.of(h, link)
     snapshots = recording.data[:, 0, -1, jnp.argmax(recording.tones), None] if one_snapshot else recording.snapshots
-    return _pursue(snapshots, recording.sites, noise_power(h, link), aperture_of(link), grid or PolarGrid(), most, refined)
+    return _pursue(
+        snapshots, recording.sites, noise_power(h, link), aperture_of(link), grid or PolarGrid(), most, refined
+    )
 
 
 @compiled

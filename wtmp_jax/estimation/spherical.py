@@ -35,7 +35,9 @@ class SphericalGrid(eqx.Module):
     distance_m: tuple[float, ...] = eqx.field(static=True)
     screen: bool = eqx.field(static=True)
 
-    def __init__(self, zenith_deg: ArrayLike, azimuth_deg: ArrayLike, distance_m: ArrayLike, screen: bool = True) -> None:
+    def __init__(
+        self, zenith_deg: ArrayLike, azimuth_deg: ArrayLike, distance_m: ArrayLike, screen: bool = True
+    ) -> None:
         self.zenith_deg, self.azimuth_deg = _values("zenith_deg", zenith_deg), _values("azimuth_deg", azimuth_deg)
         self.distance_m, self.screen = tuple(sorted(_values("distance_m", distance_m))), screen
         require(self.distance_m[0] > 0, "distance_m must be positive")
@@ -102,9 +104,19 @@ class SphericalSearch(eqx.Module):
         def score(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             batch, best, winner = state
             direction, run = jnp.divmod(order[batch], runs)
-            local = jnp.concatenate([jnp.repeat(self.cosines[direction], _RUN, 0), self.curvature[run].reshape(-1, 1)], 1)
+            local = jnp.concatenate(
+                [jnp.repeat(self.cosines[direction], _RUN, 0), self.curvature[run].reshape(-1, 1)], 1
+            )
             power = jnp.sum(abs2(matmul(adjoint, atoms(self.screen.aperture.points, local))), 0)
-            return batch + 1, jnp.maximum(best, power.max()), jnp.where(power.max() > best, local[power.argmax()], winner)
+            return (
+                batch + 1,
+                jnp.maximum(best, power.max()),
+                jnp.where(power.max() > best, local[power.argmax()], winner),
+            )
 
-        start = jnp.zeros((), int), -jnp.ones_like(peak, shape=()), jnp.zeros_like(peak, shape=self.cosines.shape[1] + 1)
+        start = (
+            jnp.zeros((), int),
+            -jnp.ones_like(peak, shape=()),
+            jnp.zeros_like(peak, shape=self.cosines.shape[1] + 1),
+        )
         return lax.while_loop(lambda s: (s[0] < len(order)) & (bound[order[s[0], 0]] > s[1]), score, start)[2]

@@ -9,15 +9,26 @@ from jax.typing import ArrayLike
 from .._numerics import require
 from ..channel import Link
 from ..estimation.recording import checked
+from .auto import Auto
 from .base import Prediction, Predictor, check_horizon
 from .hold import Hold
+from .linear import Linear
 from .pad import Pad
+from .paths import Paths
+from .tracker import Tracker
 from .wtmp import Wtmp
 
-__all__ = ["Hold", "Pad", "Prediction", "Wtmp", "predict"]
+__all__ = ["Auto", "Hold", "Linear", "Pad", "Paths", "Prediction", "Tracker", "Wtmp", "predict"]
 
 Method = str | Callable[[Array, Link, int], Prediction | Array]
-METHODS: dict[str, Predictor] = {"hold": Hold(), "pad": Pad(), "wtmp": Wtmp()}
+METHODS: dict[str, Predictor] = {
+    "hold": Hold(),
+    "linear": Linear(),
+    "pad": Pad(),
+    "wtmp": Wtmp(),
+    "paths": Paths(),
+    "auto": Auto(),
+}
 
 
 def predict(h: ArrayLike, link: Link, horizon: int, method: Method = "auto") -> Prediction:

@@ -31,6 +31,12 @@ class Pad(Predictor):
         bins = to_delay(basis.project(h), link)
         support = select_support(jnp.mean(abs2(bins), 0), self.gamma, floor=noise_ceiling(noise, len(h)))
         series = jnp.moveaxis(jnp.where(support[None], bins, 0), 0, -1)
-        fit = prony(series, noise if self.truncate else 0.0, order=self.order, max_poles=self.max_poles, unit_circle=self.unit_circle)
+        fit = prony(
+            series,
+            noise if self.truncate else 0.0,
+            order=self.order,
+            max_poles=self.max_poles,
+            unit_circle=self.unit_circle,
+        )
         future = jnp.moveaxis(fit.at(len(h) + jnp.arange(horizon)), -1, 0)
         return Prediction(basis.expand(from_delay(future, link)))

@@ -72,5 +72,9 @@ def _update(tracker: Tracker, state: TrackerState, history: Array) -> tuple[Trac
     fit = tracker.method._improve(observed, moved, effort)
     prediction = rescaled(observed.prediction(fit, tracker.horizon), h, scale)
     # A sample that is not finite spoils the windows that hold it, but not the fits after them.
-    fit, scale = jax.tree.map(lambda new, old: jnp.where(prediction.ok, new, old), (fit, scale), (tracker.method._start(observed), state.scale))
+    fit, scale = jax.tree.map(
+        lambda new, old: jnp.where(prediction.ok, new, old),
+        (fit, scale),
+        (tracker.method._start(observed), state.scale),
+    )
     return TrackerState(history, state.link, *lax.stop_gradient((fit, scale)), state.steps + 1), prediction

@@ -43,7 +43,9 @@ class Wtmp(Predictor):
 
     def __check_init__(self) -> None:
         require(self.pursuit in ("omp", "somp"), f"pursuit must be 'omp' or 'somp', not {self.pursuit!r}")
-        require(self.support in ("energy", "magnitude"), f"support must be 'energy' or 'magnitude', not {self.support!r}")
+        require(
+            self.support in ("energy", "magnitude"), f"support must be 'energy' or 'magnitude', not {self.support!r}"
+        )
 
     def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
         flatten = WavefrontTransform(jnp.ones(h.shape[2], h.dtype))
@@ -72,4 +74,6 @@ class Wtmp(Predictor):
         counts = basis.multiplicity[:, None]
         if self.support == "magnitude":
             return select_support(jnp.sqrt(jnp.maximum(basis.power(beams[-1:]), 0)), self.gamma, multiplicity=counts)
-        return select_support(basis.power(beams), self.gamma, floor=noise_ceiling(noise, len(beams)), multiplicity=counts)
+        return select_support(
+            basis.power(beams), self.gamma, floor=noise_ceiling(noise, len(beams)), multiplicity=counts
+        )

@@ -25,7 +25,9 @@ class AngularBasis(eqx.Module):
 
     def expand(self, beams: Complex[Array, "*batch beam subcarrier"]) -> Complex[Array, "*batch bs subcarrier"]:
         aperture = aperture_of(self.link)
-        box = self._transform(beams.reshape(*beams.shape[:-2], -1, aperture.lattice.size, beams.shape[-1]), inverse=True)
+        box = self._transform(
+            beams.reshape(*beams.shape[:-2], -1, aperture.lattice.size, beams.shape[-1]), inverse=True
+        )
         return aperture.scatter(aperture.lattice.take(box, -2), beams.ndim - 2)
 
     def dense(self) -> Complex[Array, "bs beam"]:

@@ -46,7 +46,10 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
     gain_variance = noise / 2 * jnp.diagonal(direct + moving, axis1=1, axis2=2).reshape(count, 2, -1).sum(1)
 
     # Two paths taken for one leave a slope in amplitude, which points from one to the other.
-    tilt, size = by_path(normal.match.real)[:, :DRIFT], by_path(jnp.diag(normal.hessian) + 1e-3 * normal.size)[:, :DRIFT]
+    tilt, size = (
+        by_path(normal.match.real)[:, :DRIFT],
+        by_path(jnp.diag(normal.hessian) + 1e-3 * normal.size)[:, :DRIFT],
+    )
     twin = tilt / (size + by_path(problem.stiffness)[:, :DRIFT])
     length = jnp.sqrt(jnp.sum((twin * problem.sampling.resolution[None, :DRIFT]) ** 2, 1, keepdims=True))
     rows = group._replace(

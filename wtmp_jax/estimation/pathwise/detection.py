@@ -35,7 +35,9 @@ def _strong_delays(residual: Array, sampling: Sampling, band: Lattice) -> Array:
     shoulder = ~near & (jnp.arange(len(delays)) % (2 * step) == 0)
     above = energy - jnp.min(energy)
     chosen = lax.top_k(jnp.where(peak, above, jnp.where(shoulder, above / 4, -1)), min(_DELAYS, band.size))[1]
-    return delays[chosen] - jnp.where(band.regular & (delays[chosen] > 7 / 8), 1, 0).astype(delays.dtype)  # early timing
+    return delays[chosen] - jnp.where(band.regular & (delays[chosen] > 7 / 8), 1, 0).astype(
+        delays.dtype
+    )  # early timing
 
 
 def _cells(residual: Array, sampling: Sampling, band: Lattice) -> tuple[Array, Array, Array, Array, Array]:
@@ -50,7 +52,9 @@ def _cells(residual: Array, sampling: Sampling, band: Lattice) -> tuple[Array, A
     covariance = jnp.einsum("dtn,dsn->dts", taps, taps.conj())
     energy = jnp.sum((steer[None] @ covariance) * steer.conj()[None], 2).real
     floor = jnp.min(energy)
-    energy = floor + (energy - floor) * jnp.where(energy >= jnp.maximum(jnp.roll(energy, 1, 1), jnp.roll(energy, -1, 1)), 1, 0.5)
+    energy = floor + (energy - floor) * jnp.where(
+        energy >= jnp.maximum(jnp.roll(energy, 1, 1), jnp.roll(energy, -1, 1)), 1, 0.5
+    )
     delay, doppler = jnp.divmod(lax.top_k(energy.ravel(), min(_CELLS, energy.size))[1], len(dopplers))
     picker = jnp.where((delay[:, None] == jnp.arange(len(delays))[None])[:, :, None], steer[doppler][:, None], 0)
     snapshots = matmul(picker.reshape(len(delay), -1), taps.reshape(-1, taps.shape[2]))
@@ -68,7 +72,9 @@ def propose(
     peaks = []
     for _ in range(_PEAKS):
         peaks.append(jnp.argmax(best, 1))
-        gap = (search.directions[None] - search.directions[peaks[-1]][:, None]) * sampling.resolution[None, None, : aperture.dims]
+        gap = (search.directions[None] - search.directions[peaks[-1]][:, None]) * sampling.resolution[
+            None, None, : aperture.dims
+        ]
         best = jnp.where(jnp.sum(gap**2, 2) < 9, -1, best)
     cell, direction = np.tile(np.arange(len(delay)), _PEAKS), jnp.concatenate(peaks)
     sources = search.source(jnp.argmax(power[cell, :, direction], 1), direction)
@@ -87,11 +93,17 @@ def propose(
 
     if pencil and len(sampling.slots) >= 5:
         # De-mix each candidate's time series. The pencil puts its Doppler off the grid, and splits it in two.
-        beams = matmul(taps.reshape(-1, len(space)), space.conj()).reshape(len(taps), len(sampling.slots), -1, len(paths))
+        beams = matmul(taps.reshape(-1, len(space)), space.conj()).reshape(
+            len(taps), len(sampling.slots), -1, len(paths)
+        )
         series = jnp.sum(beams[tap[cell], :, :, np.arange(len(paths))] * blend[:, None], 2)
         level = noise * sampling.site_weight.sum() * sampling.tone_weight.sum()
         tones = matrix_pencil(series, level, max_poles=2)
-        pair = jnp.tile(paths, (2, 1)).at[:, DOPPLER].set(jnp.where(tones.active, tones.frequency, paths[:, DOPPLER, None]).T.ravel())
+        pair = (
+            jnp.tile(paths, (2, 1))
+            .at[:, DOPPLER]
+            .set(jnp.where(tones.active, tones.frequency, paths[:, DOPPLER, None]).T.ravel())
+        )
         paths, series = jnp.concatenate([paths, pair]), jnp.tile(series, (3, 1))
         match = jnp.sum(series.T * temporal(paths).conj(), 0)
         spatial = jnp.tile(gram(space), (3, 3))

@@ -71,7 +71,19 @@ def gather(table: Table, waiting: Array, sampling: Sampling, window: Window, siz
         gap = jnp.where(periodic[None], gap - jnp.round(gap), gap) * resolution[None]
         link = jnp.minimum(link, jnp.log(jnp.prod(1 + gap**2, 1)))
         free = free.at[newest].set(False)
-        return count + 1, members.at[count].set(newest), jnp.argmin(jnp.where(free, link + handicap, jnp.inf)), free, link
+        return (
+            count + 1,
+            members.at[count].set(newest),
+            jnp.argmin(jnp.where(free, link + handicap, jnp.inf)),
+            free,
+            link,
+        )
 
-    start = jnp.zeros((), int), jnp.full(size, capacity), seed, free.at[seed].set(True), jnp.full_like(paths[:, 0], jnp.inf)
+    start = (
+        jnp.zeros((), int),
+        jnp.full(size, capacity),
+        seed,
+        free.at[seed].set(True),
+        jnp.full_like(paths[:, 0], jnp.inf),
+    )
     return lax.while_loop(lambda state: (state[0] < size) & state[3].any(), grow, start)[1], window

@@ -60,7 +60,9 @@ def _response(terms: int, data: Array, sampling: Sampling, fit: Fit, change: Arr
         return whiten((stiffness + floor.reshape(x.shape)) * x - curvature(x))
 
     push = jax.jvp(lambda y: pull(solution, y), (data,), (change,))[1]
-    return colour(gmres(hessian, whiten(push), tol=eps(data) ** 0.5, restart=8, maxiter=1, solve_method="incremental")[0])
+    return colour(
+        gmres(hessian, whiten(push), tol=eps(data) ** 0.5, restart=8, maxiter=1, solve_method="incremental")[0]
+    )
 
 
 def attached(data: Array, sampling: Sampling, fit: Fit, terms: int) -> Fit:
@@ -84,4 +86,8 @@ def _rendered_jvp(terms: int, primals: tuple, tangents: tuple) -> tuple[Array, A
 def extrapolate(fit: Fit, sampling: Sampling, terms: int) -> Array:
     """The fitted channel [site, channel, slot, tone] at the slots of `sampling`."""
     table = fit.table
-    return join(_rendered(terms, table.paths, times(table.gains, table.active[:, None]), sampling, table.count, fit.beliefs.squints))
+    return join(
+        _rendered(
+            terms, table.paths, times(table.gains, table.active[:, None]), sampling, table.count, fit.beliefs.squints
+        )
+    )

@@ -31,20 +31,28 @@ class Sampling(NamedTuple):
     slots: Array
     tones: Array
     relative_spacing: Array
+    resolution: Array  # the RMS phase over the history, in radians, of a unit change in each parameter
     site_weight: Array
     slot_weight: Array
     tone_weight: Array
 
     @classmethod
-    def of(cls, link: Link, samples: int, site_weight: Array | None = None, tone_weight: Array | None = None) -> "Sampling":
+    def of(
+        cls, link: Link, samples: int, site_weight: Array | None = None, tone_weight: Array | None = None
+    ) -> "Sampling":
         aperture, tones = aperture_of(link), link._band.offset
         slots = jnp.arange(samples, dtype=tones.dtype) - (samples - 1) / 2
+        relative = link._band.spacing_hz / link.carrier_hz
+        points, delay, doppler = aperture.points, tones.std(), slots.std()
+        space = jnp.concatenate([points, jnp.sum(points**2, 1, keepdims=True) / 2], 1).std(0)
+        time = jnp.stack([delay, doppler, delay * doppler * relative, jnp.std(slots**2 / 2)])
         return cls(
             aperture,
             slots,
             tones,
-            link._band.spacing_hz / link.carrier_hz,
-            jnp.ones_like(aperture.points[:, 0]) if site_weight is None else site_weight,
+            relative,
+            TWO_PI * jnp.concatenate([space, time]),
+            jnp.ones_like(points[:, 0]) if site_weight is None else site_weight,
             jnp.ones_like(slots),
             jnp.ones_like(tones) if tone_weight is None else tone_weight,
         )
@@ -52,7 +60,9 @@ class Sampling(NamedTuple):
     def at(self, slots: Array) -> "Sampling":
         """Every site and tone at other times."""
         ones = jnp.ones_like
-        return self._replace(slots=slots, site_weight=ones(self.site_weight), slot_weight=ones(slots), tone_weight=ones(self.tones))
+        return self._replace(
+            slots=slots, site_weight=ones(self.site_weight), slot_weight=ones(slots), tone_weight=ones(self.tones)
+        )
 
     def ahead(self, horizon: int) -> "Sampling":
         return self.at(self.slots[-1] + jnp.arange(1, horizon + 1, dtype=self.slots.dtype))
@@ -61,15 +71,6 @@ class Sampling(NamedTuple):
     def entries(self) -> Array:
         """The number of samples of one channel, which is also the energy of an atom."""
         return jnp.maximum(self.site_weight.sum() * self.slot_weight.sum() * self.tone_weight.sum(), 1)
-
-    @property
-    def resolution(self) -> Array:
-        """The RMS phase, in radians, of a unit change in each parameter."""
-        points, slots = self.aperture.points, self.slots
-        space = jnp.concatenate([points, jnp.sum(points**2, 1, keepdims=True) / 2], 1).std(0)
-        delay, doppler = self.tones.std(), slots.std()
-        time = jnp.stack([delay, doppler, delay * doppler * self.relative_spacing, jnp.std(slots**2 / 2)])
-        return TWO_PI * jnp.concatenate([space, time])
 
     def space(self, paths: Array) -> Array:
         """[site, path]."""
@@ -129,7 +130,9 @@ def _outer(space: Array, time: Array, gains: Array) -> Array:
     return (split(space) @ right).reshape(len(space), gains.shape[1], time.shape[1], -1)
 
 
-def render(sampling: Sampling, paths: Array, gains: Array, count: Array, first: Array | int, last: Array | int) -> Array:
+def render(
+    sampling: Sampling, paths: Array, gains: Array, count: Array, first: Array | int, last: Array | int
+) -> Array:
     """The channel of the leading `count` paths, split, at a cost in proportion to their number.
 
     It is a series in beam squint, of which this sums the terms from `first` up to `last`. Term 0 has none.

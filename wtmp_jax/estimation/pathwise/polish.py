@@ -142,13 +142,14 @@ class _Descent(NamedTuple):
 def polish(problem: Problem, tolerance: Array, iterations: Array | int) -> tuple[Point, Normal, Array]:
     """Descend until a step promises less than `tolerance`. Also returns whether that was reached."""
     aperture = problem.sampling.aperture
+    evaluate, linearise = jax.jit(lambda x: problem.evaluate(x)), jax.jit(lambda x: problem.linearise(x))  # traced once
 
     def iterate(state: _Descent) -> _Descent:
         paths = state.point.paths + state.step
-        trial = problem.evaluate(paths.at[:, :DELAY].set(aperture.confine(paths[:, :DELAY])))
+        trial = evaluate(paths.at[:, :DELAY].set(aperture.confine(paths[:, :DELAY])))
         fall = state.point.cost - trial.cost
         accepted = (fall > 0) | (state.iteration == 0)
-        point, normal = lax.cond(accepted, lambda: (trial, problem.linearise(trial)), lambda: state[:2])
+        point, normal = lax.cond(accepted, lambda: (trial, linearise(trial)), lambda: state[:2])
         damping = state.damping * jnp.where(accepted, jnp.where(fall > 0.4 * state.promise, 0.1, 1), 10)
         damping = jnp.maximum(damping, 8 * eps(damping))
         factor, scale = problem.factor(normal, damping)
@@ -159,9 +160,19 @@ def polish(problem: Problem, tolerance: Array, iterations: Array | int) -> tuple
         return _Descent(point, normal, step, promise, damping, state.iteration + 1)
 
     paths = problem.group.paths
-    shapes = jax.eval_shape(lambda: (point := problem.evaluate(paths), problem.linearise(point)))
+    shapes = evaluate.eval_shape(paths)
+    shapes = shapes, linearise.eval_shape(shapes)
     point, normal = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     never = jnp.full_like(tolerance, jnp.inf)
-    start = _Descent(point._replace(paths=paths, cost=never), normal, 0 * paths, jnp.zeros_like(never), jnp.full_like(never, 1e-3), jnp.zeros((), int))
-    end = lax.while_loop(lambda s: (s.iteration == 0) | ((s.promise > tolerance) & (s.iteration <= iterations)), iterate, start)
+    start = _Descent(
+        point._replace(paths=paths, cost=never),
+        normal,
+        0 * paths,
+        jnp.zeros_like(never),
+        jnp.full_like(never, 1e-3),
+        jnp.zeros((), int),
+    )
+    end = lax.while_loop(
+        lambda s: (s.iteration == 0) | ((s.promise > tolerance) & (s.iteration <= iterations)), iterate, start
+    )
     return end.point, end.normal, end.promise <= tolerance

@@ -12,7 +12,7 @@ from .model import DELAY, DOPPLER, DRIFT, RATE, Sampling
 from .priors import dealiased
 from .state import PINNED, Fit
 
-_AMBIGUITY = {
+AMBIGUITY = {
     1: "A line of antennas fixes only the angle to that line, so each path could lie anywhere on a cone about it.",
     2: "A flat array cannot tell front from back, so each path could also be its mirror image behind the array.",
     3: "",
@@ -83,7 +83,9 @@ def _direction_errors(sampling: Sampling, cosines: Array, error: Array) -> Array
 
     step = jnp.clip(error, 1e-3, 1)  # above the rounding error; the result is scaled back
     moves = jnp.eye(dims, dtype=step.dtype)[:, None] * step[None]
-    gaps = jax.vmap(lambda move: _half_gap(describe(direction_of(cosines + move)), describe(direction_of(cosines - move))))(moves)
+    gaps = jax.vmap(
+        lambda move: _half_gap(describe(direction_of(cosines + move)), describe(direction_of(cosines - move)))
+    )(moves)
     total = jnp.sqrt(jnp.sum((gaps * jnp.minimum(error / step, 1).T[:, :, None]) ** 2, 0))
     unknown = jnp.any((error.T[:, :, None] > 0.5) & (gaps > 0.2), 0) | (total > _VAGUE_DEG)
     if dims == 1:  # across the line nothing is known; a small step shows which values depend on that
@@ -136,13 +138,14 @@ def report(fit: Fit, sampling: Sampling, link: Link) -> FoundPaths:
         doppler_rate_error_hz_s=alone[:, RATE] / link.slot_s**2,
         gain=(table.gains * phasor(phase)[:, None]).reshape(by_antenna),
         gain_error=jnp.sqrt(
-            jnp.maximum(table.gain_variance, 0) + lax.stop_gradient(abs2(table.gains)) * phase_variance(table.variance, 0.0, now)[:, None]
+            jnp.maximum(table.gain_variance, 0)
+            + lax.stop_gradient(abs2(table.gains)) * phase_variance(table.variance, 0.0, now)[:, None]
         ).reshape(by_antenna),
         noise_power=beliefs.noise,
         delay_drift=beliefs.drifts,
         doppler_drift=beliefs.width[RATE] > 10 * PINNED,
         squint=beliefs.squints,
-        ambiguity=_AMBIGUITY[aperture.dims],
+        ambiguity=AMBIGUITY[aperture.dims],
     )
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -73,8 +74,12 @@ def _weigh_squint(fit: Fit, sampling: Sampling, residual: Array) -> tuple[Fit, A
     return Fit(table, beliefs._replace(squints=squints)), residual
 
 
-def search(data: Array, sampling: Sampling, link: Link, grid: PolarGrid, recipe: Recipe, start: Fit, effort: Effort) -> Fit:
+def search(
+    data: Array, sampling: Sampling, link: Link, grid: PolarGrid, recipe: Recipe, start: Fit, effort: Effort
+) -> Fit:
     """Improve a compacted fit to data[site, channel, slot, tone], of unit power, until rounds gain nothing."""
+    sizes = sampling.site_weight, start.table.gains[0], sampling.slots, sampling.tones
+    chex.assert_shape(data, tuple(map(len, sizes)))
     data = split(times(data, sampling.slot_weight[None, None, :, None]))
     polar, window = PolarSearch(grid, sampling.aperture), Window.around_zero(sampling)
     channels, real, row = data.shape[1], data.dtype, jnp.arange(len(start.table.active))
@@ -98,16 +103,22 @@ def search(data: Array, sampling: Sampling, link: Link, grid: PolarGrid, recipe:
         if recipe.squint:
             (table, beliefs), residual = _weigh_squint(Fit(table, beliefs), sampling, residual)
 
-        pursuit = jax.jit(lambda: propose(residual, sampling, link._band.lattice, polar, noise, recipe.refinement, recipe.pencil))
+        pursuit = jax.jit(
+            lambda: propose(residual, sampling, link._band.lattice, polar, noise, recipe.refinement, recipe.pencil)
+        )
         nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), pursuit.eval_shape())
         paths, energy = lax.cond(pursue, pursuit, lambda: nothing)
         least = jnp.maximum(1.2 * price, _WEAKEST * jnp.max(energy))
-        twin_energy = jnp.where(table.active & (jnp.max(energy) < _CALM * price) & recipe.twins, 1.5 * table.twin_energy, 0)
+        twin_energy = jnp.where(
+            table.active & (jnp.max(energy) < _CALM * price) & recipe.twins, 1.5 * table.twin_energy, 0
+        )
         twins, energy = table.paths + table.twin, jnp.concatenate([energy, twin_energy])
         # Half of the tangled paths get a twin that they did not ask for: another half each round.
         chosen = (row.astype(real) * 0.618034 + state.done.astype(real) * 0.414214) % 1 < 0.5
         shaken = tangled(table, beliefs) & chosen & (jnp.max(energy) < 3 * _CALM * price) & ~routine
-        table = _insert(table, beliefs, jnp.concatenate([paths.at[:, RATE].set(beliefs.mean[RATE]), twins]), energy, least)
+        table = _insert(
+            table, beliefs, jnp.concatenate([paths.at[:, RATE].set(beliefs.mean[RATE]), twins]), energy, least
+        )
         forced = row >= table.count
         table = _insert(table, beliefs, twins, shaken.astype(real), 0.5)
 
@@ -121,7 +132,9 @@ def search(data: Array, sampling: Sampling, link: Link, grid: PolarGrid, recipe:
         score = entries * jnp.log(noise) + threshold * count
         idle = jnp.where(state.score - score < threshold * (0.5 + 0.002 * count), state.idle + 1, 0)
         going = (table.restless.any() & (idle < 2)) | (tangled(table, beliefs).any() & (idle < 3))
-        return _Round(Fit(table, beliefs), state.done + 1, score, idle, going & ~routine & (state.done + 1 < effort.rounds))
+        return _Round(
+            Fit(table, beliefs), state.done + 1, score, idle, going & ~routine & (state.done + 1 < effort.rounds)
+        )
 
     zero = jnp.zeros((), int)
     begin = _Round(start, zero, jnp.full((), jnp.inf, real), zero, jnp.ones((), bool))

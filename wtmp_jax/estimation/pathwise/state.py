@@ -66,7 +66,19 @@ def fresh_rows(paths: Array, active: Array, beliefs: Beliefs, gains: Array) -> T
     mean = (zeros + beliefs.mean[None]).at[:, DELAY : DOPPLER + 1].set(paths[:, DELAY : DOPPLER + 1])
     stiffness = zeros + beliefs.width[None] ** -2
     return Table(
-        active, active, paths, gains, mean, stiffness, zeros[:, 0], zeros, jnp.zeros_like(gains.real), paths, zeros, zeros, zeros[:, 0]
+        active,
+        active,
+        paths,
+        gains,
+        mean,
+        stiffness,
+        zeros[:, 0],
+        zeros,
+        jnp.zeros_like(gains.real),
+        paths,
+        zeros,
+        zeros,
+        zeros[:, 0],
     )
 
 
@@ -75,7 +87,9 @@ def empty_fit(sampling: Sampling, capacity: int, channels: int) -> Fit:
     width = jnp.asarray([1.0] * dims + [1 / sampling.aperture.nearest, 1.0, 1.0, 2.0, PINNED], real)
     beliefs = Beliefs(jnp.zeros_like(width), width, jnp.zeros((), bool), jnp.zeros((), bool), jnp.ones((), real))
     zeros = jnp.zeros((capacity, channels), real)
-    table = fresh_rows(jnp.zeros((capacity, len(width)), real), jnp.zeros(capacity, bool), beliefs, jax.lax.complex(zeros, zeros))
+    table = fresh_rows(
+        jnp.zeros((capacity, len(width)), real), jnp.zeros(capacity, bool), beliefs, jax.lax.complex(zeros, zeros)
+    )
     return Fit(table, beliefs)
 
 

@@ -77,7 +77,9 @@ def _improve(
     return rows._replace(restless=rows.active & (rows.restless | changed)), after
 
 
-def visit_all(table: Table, residual: Array, sampling: Sampling, window: Window, terms: Terms, gain_prior: bool) -> Table:
+def visit_all(
+    table: Table, residual: Array, sampling: Sampling, window: Window, terms: Terms, gain_prior: bool
+) -> Table:
     def visit(state: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
         table, waiting, residual = state
         members, moved = gather(table, waiting, sampling, window, _GROUP)

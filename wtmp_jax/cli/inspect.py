@@ -1,0 +1,99 @@
+"""Say what is in a file and how it would be read, and plot how fast its channel ages."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from ..channel import Link, near_field_region
+from ..estimation import noise_power
+from ..estimation.ageing import correlation
+from ..io.formats import opened
+from ..transforms.time_frequency import to_delay
+from . import arguments, output, runtime
+
+_SAMPLES = 64  # from the end of the recording
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plot", "-o", metavar="PNG", help="default: FILE's name with -inspect.png, in the current folder"
+    )
+    arguments.add_file(parser)
+
+
+def _array_facts(link: Link) -> dict[str, str]:
+    aperture = link._aperture
+    if aperture is None:
+        return {"array": "no positions, so auto falls back on linear; give --array or --positions"}
+    lattice = aperture.lattice
+    kind = (
+        " x ".join(map(str, lattice.shape)) + " grid" if lattice.regular else f"{len(aperture.points)} irregular places"
+    )
+    if lattice.regular and lattice.step.any():
+        kind += f", {' x '.join(f'{step:.3g}' for step in lattice.step)} wavelengths apart"
+    size = (np.ptp(aperture.points, axis=0) + lattice.step) * link.wavelength_m
+    fresnel, rayleigh = near_field_region(float(np.linalg.norm(size)), 0.0, float(link.wavelength_m))
+    return {
+        "array": f"{kind}, {'dual' if len(aperture.antenna) == 2 else 'single'} polarisation",
+        "aperture": " x ".join(f"{side:.3g}" for side in size) + " m",
+        "near field": f"wavefronts are curved within {rayleigh:.3g} m; the Fresnel form holds from {fresnel:.3g} m",
+    }
+
+
+def _ageing(similarity: np.ndarray, slot_ms: float) -> str:
+    if len(similarity) < 2:
+        return "unknown: one sample is too few to predict from"
+    below = np.flatnonzero(similarity < 0.5)
+    end = (
+        f"below 0.5 after {below[0] * slot_ms:g} ms"
+        if below.size
+        else f"above 0.5 for {(len(similarity) - 1) * slot_ms:g} ms"
+    )
+    return f"correlation {similarity[1]:.2f} after one slot, and {end}"
+
+
+def run(options: argparse.Namespace) -> None:
+    from ..evaluation import plots
+
+    with opened(options.file) as (kind, variables):
+        print(f"{options.file} ({kind}) holds:")
+        for variable in variables[:40]:
+            print(f"  {variable.name} {variable.shape}")
+        print(f"  and {len(variables) - 40} more\n" if len(variables) > 40 else "", flush=True)
+    recording, path = arguments.read(options), options.plot or f"{Path(options.file).stem}-inspect.png"
+    output.check_plot(path, (options.file, options.positions))
+    runtime.prepare()
+    link, (*batch, samples, users, antennas, tones) = recording.link, recording.h.shape
+    h = next(item for item in recording.h.reshape(-1, samples, users, antennas, tones) if item.any())
+    h = (h / np.abs(h).max())[: np.flatnonzero(h.any((1, 2, 3)))[-1] + 1][-_SAMPLES:].astype(np.complex64)
+    noise, similarity, slot_ms = float(noise_power(h, link)), correlation(h), 1e3 * float(link.slot_s)
+    snr_db = 10 * np.log10(max(np.mean(np.abs(h) ** 2) / noise - 1, 1e-3))
+    lowest, highest, spacing = link.subcarrier_hz.min(), link.subcarrier_hz.max(), float(link._band.spacing_hz)
+    facts = {
+        "channel": f"{recording.variable}, read as [{', '.join(recording.axes)}] in {recording.h.dtype}",
+        **({"extra axes": f"{tuple(batch)}, predicted one by one; SNR and ageing are of the first"} if batch else {}),
+        "time": f"{samples} samples, {slot_ms:g} ms apart",
+        "antennas": f"{antennas} at the base station, {users} at the user",
+        "carrier": f"{link.carrier_hz / 1e9:g} GHz",
+        "tones": f"{tones}, from {lowest / 1e6:g} to {highest / 1e6:g} MHz"
+        + (f", {spacing / 1e3:g} kHz apart" if tones > 1 else ""),
+        **_array_facts(link),
+        "SNR": f"about {snr_db:.0f} dB per entry",
+        "ageing": _ageing(similarity, slot_ms),
+    }
+
+    figure, (left, right) = plots.panels(2)
+    left.plot(slot_ms * np.arange(len(h)), similarity, marker=".")
+    left.set(xlabel="Age (ms)", ylabel="Correlation", ylim=(0, 1.05), title="How fast the channel ages")
+    profile = np.mean(np.abs(np.asarray(to_delay(h, link))) ** 2, (0, 1, 2))
+    right.plot(
+        1e9 * np.arange(len(profile)) / len(profile) / spacing,
+        10 * np.log10(profile / profile.max() + 1e-12),
+        marker=".",
+    )
+    right.set(xlabel="Delay (ns)", ylabel="Power (dB)", title="Delay profile")
+    output.save_plot(figure, path)
+    for name, fact in facts.items():
+        print(f"{name:12}{fact}")
+    print(f"\nSaved {path}")

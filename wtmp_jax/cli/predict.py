@@ -1,0 +1,152 @@
+"""Predict the slots after the end of a recording."""
+
+import argparse
+import ast
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._numerics import require
+from ..channel import Link
+from ..io import save
+from ..io.atomic import check_output
+from ..io.formats import MOST_ENTRIES, check_suffix
+from ..predictors import METHODS, Prediction
+from ..predictors.base import Predictor, check_values
+from . import arguments, output, runtime
+from .programs import forecaster
+
+_LONGEST_HISTORY = 256
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--horizon", type=arguments.count, required=True, metavar="N", help="how many slots to predict")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help=".npz, .mat or .h5; h[k] is k + 1 slots after the last sample",
+    )
+    add("--method", choices=METHODS, default="auto", help="default: %(default)s")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a setting of the method, such as pursuit=omp for wtmp",
+    )
+    add(
+        "--history",
+        type=arguments.count,
+        metavar="N",
+        help=f"use the last N samples (default: all, up to {_LONGEST_HISTORY})",
+    )
+    add("--keep-layout", action="store_true", help="write h with the axes that FILE has")
+    add(
+        "--show-paths",
+        type=arguments.count,
+        default=20,
+        metavar="N",
+        help="rows of the table of paths (default: %(default)s)",
+    )
+    add("--plot", metavar="PNG", help="plot the scatterers that paths or auto found")
+    arguments.add_file(parser)
+
+
+def _configured(method: str, settings: list[str]) -> Predictor:
+    predictor, changes = METHODS[method], {}
+    plain = {name: value for name, value in vars(predictor).items() if not dataclasses.is_dataclass(value)}
+    for setting in settings:
+        name, _, text = setting.partition("=")
+        require(name in plain, f"'{method}' has no setting {name!r}; it has {', '.join(plain) or 'none'}")
+        try:
+            value = ast.literal_eval(text.capitalize())
+        except (ValueError, SyntaxError):
+            value = tuple(text.split(",")) if isinstance(plain[name], tuple) else text
+        kinds = {type(None): (int, type(None)), float: (int, float)}.get(type(plain[name]), (type(plain[name]),))
+        require(type(value) in kinds, f"{name} takes a value of type {kinds[0].__name__}, not {text!r}")
+        changes[name] = value
+    return dataclasses.replace(predictor, **changes)
+
+
+def _forecasts(predictor: Predictor, items: np.ndarray, link: Link, horizon: int) -> Iterator[Prediction]:
+    yield from map(forecaster(predictor, items[0], link, horizon), items)
+
+
+def _extras(result: Prediction) -> dict[str, Any]:
+    extra = {f"weight_{name}": weight for name, weight in (result.weights or {}).items()}
+    if result.expected_nmse is not None:
+        extra["expected_nmse"] = result.expected_nmse
+    if result.paths is not None:
+        extra |= {f"path_{name}": column for name, column in output.path_columns(result.paths).items()}
+    return extra
+
+
+def _describe(result: Prediction, link: Link, most_paths: int) -> None:
+    if result.paths is not None and (result.weights is None or np.max(result.weights["paths"]) > 0.05):
+        output.print_paths(result.paths, most_paths)
+    if result.weights is not None and result.expected_nmse is not None:
+        rows = {f"weight of {name}": np.asarray(weight) for name, weight in result.weights.items()}
+        rows["expected NMSE (dB)"] = 10 * np.log10(result.expected_nmse)
+        output.print_by_horizon("auto", rows, float(link.slot_s), 2)
+
+
+def run(options: argparse.Namespace) -> None:
+    inputs = options.file, options.positions
+    check_output(options.output, inputs)
+    check_suffix(options.output)
+    predictor = _configured(options.method, options.set)
+    recording = arguments.read(options)
+    link, (*batch, samples, _, _, _) = recording.link, recording.h.shape
+    if options.plot:
+        output.check_plot(options.plot, inputs)
+        found = options.method in ("paths", "auto") and link.bs_positions is not None
+        require(found, "--plot shows scatterers, so it needs positions and the method paths or auto")
+    history = options.history or min(samples, _LONGEST_HISTORY)
+    require(history <= samples, f"the recording is too short: --history is {history}, but it has {samples} samples")
+    require(history >= 2, "the history is too short: one sample says nothing of how the channel changes")
+    entries = recording.h.size // samples * options.horizon
+    require(
+        entries <= MOST_ENTRIES, f"the prediction is too large: {entries:,} entries, and the limit is {MOST_ENTRIES:,}"
+    )
+    h = recording.h[..., -history:, :, :, :]
+    check_values(h)
+    if not options.history and history < samples:
+        runtime.say(f"using the last {history} of {samples} samples; --history changes that")
+
+    runtime.prepare()
+    items = h.reshape(-1, *h.shape[-4:])
+    with jax.enable_x64(h.dtype == np.complex128):
+        results = list(
+            runtime.progress(_forecasts(predictor, items, link, options.horizon), len(items), options.method)
+        )
+        extras = [_extras(result) for result in results]
+    if options.method == "auto" and results[0].paths is None:
+        why = "no element positions were given" if link.bs_positions is None else "the array is too sparse to search"
+        runtime.say(f"{why}, so auto falls back on linear")
+    if silent := sum(not result.ok for result in results):
+        runtime.say(f"warning: {silent} of the {len(items)} channels are all zeros, and are predicted as zeros")
+
+    def stacked(*values: Any) -> np.ndarray:
+        return np.reshape(values, (*batch, *np.shape(values[0])))
+
+    future = stacked(*(result.h for result in results))
+    extra = {"method": options.method, **jax.tree.map(stacked, *extras)}
+    save(options.output, future, link, like=recording if options.keep_layout else None, extra=extra)
+    if options.plot and results[0].paths is not None:
+        from ..evaluation import plots
+
+        figure, (axes,) = plots.panels(1)
+        plots.scatterers(axes, results[0].paths)
+        output.save_plot(figure, options.plot)
+    if batch:
+        print(f"The first of {len(items)} channels:")
+    _describe(results[0], link, options.show_paths)
+    print(
+        f"Saved {options.output}: {options.horizon} slots, up to {1e3 * options.horizon * float(link.slot_s):g} ms ahead"
+    )

@@ -1,0 +1,84 @@
+"""The process-wide settings that a library must leave alone, and progress on standard error."""
+
+import functools
+import gc
+import os
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from importlib import import_module
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TypeVar
+
+import jax
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+_Item = TypeVar("_Item")
+_QUIET_S = 3.0  # work shorter than this shows no progress
+
+
+def say(message: str) -> None:
+    tqdm.write(f"wtmp: {' '.join(message.split())}", sys.stderr)
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """Where compiled programs are kept. They get run, so nobody else may be able to write there."""
+    chosen = os.environ.get("WTMP_CACHE_DIR")
+    if chosen == "":
+        return None
+    try:
+        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wtmp-jax")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        say(f"warning: other users can write to {folder}, so compiled programs are not kept there")
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def prepare(short_run: bool = True) -> None:
+    """Keep compiled programs between runs, and set the CPU up for them. Call this before JAX first computes.
+
+    For a short run, compile time counts for more than run time. The user's own XLA_FLAGS are left alone.
+    """
+    gc.set_threshold(100_000)  # tracing makes many objects and few cycles
+    import_module("scipy.linalg")  # JAX takes its LAPACK from here, and it must be loaded to be limited
+    threadpool_limits(1, "blas")  # idle BLAS threads spin, and take a third of XLA's speed
+    if not entry_points(group="jax_plugins") and not find_spec("libtpu"):
+        flags = ["--xla_backend_optimization_level=1"]
+        if jax.__version__.startswith("0.10."):
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        if short_run:
+            flags.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops")
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    if not jax.config.jax_compilation_cache_dir and (folder := cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
+    """A bar whose clock keeps running while one item compiles."""
+    interval = 1.0 if sys.stderr.isatty() else 15.0
+    shape = "wtmp: {desc} {n}/{total} [{elapsed}; a new size is compiled first]"
+    done = threading.Event()
+    with tqdm(
+        total=total, desc=label, bar_format=shape, delay=_QUIET_S, mininterval=interval, miniters=0, leave=False
+    ) as bar:
+
+        def tick() -> None:
+            while not done.wait(1.0):
+                bar.update(0)
+
+        threading.Thread(target=tick, daemon=True).start()
+        try:
+            for item in items:
+                yield item
+                bar.update()
+        finally:
+            done.set()

@@ -1,0 +1,33 @@
+"""How a history changes from sample to sample. A NumPy array stays one, so a file is checked without compiling."""
+
+from typing import Any
+
+import numpy as np
+
+
+def _unit_samples(h: Any) -> Any:
+    xp = h.__array_namespace__()
+    h = h / xp.astype(xp.maximum(xp.max(abs(h)), np.finfo(h.dtype).tiny), h.dtype)
+    norms = xp.sqrt(xp.sum(abs(h) ** 2, axis=(1, 2, 3), keepdims=True))
+    return h / xp.astype(xp.maximum(norms, 1e-15), h.dtype)
+
+
+def correlation(h: np.ndarray) -> np.ndarray:
+    """The mean size of the normalised product of two samples of h[time, ue, bs, subcarrier], by their lag."""
+    flat = _unit_samples(h).reshape(len(h), -1)
+    products = np.abs(flat @ flat.conj().T)
+    return np.array([products.diagonal(lag).mean() for lag in range(len(h))])
+
+
+def phases_related(h: Any) -> Any:
+    """Whether the phase of the angle-delay bins advances steadily, as it does at any speed.
+
+    The second difference of the phase is then near zero. It is random if every sample has a phase of
+    its own, or if the samples are independent. Too little data counts as related.
+    """
+    xp = h.__array_namespace__()
+    if len(h) < 4 or h[0].size < 8:
+        return xp.asarray(True)
+    bins = xp.fft.fft2(_unit_samples(h))
+    bends = xp.sum(bins[2:] * bins[1:-1].conj() ** 2 * bins[:-2], axis=(1, 2, 3))
+    return xp.sum(bends.real) >= 0.5 * xp.sum(abs(bends))

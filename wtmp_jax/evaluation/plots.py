@@ -1,0 +1,71 @@
+"""The plots of the command line and the experiments. Each draws on axes that it is given."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..estimation import FoundPaths
+
+# One colour and marker a method, wherever it appears.
+_STYLES = {
+    "stationary": ("#000000", ""),
+    "bound": ("#000000", ""),
+    "hold": ("#8c8c8c", "x"),
+    "pad": ("#e69f00", "v"),
+    "wtmp-omp": ("#56b4e9", "s"),
+    "wtmp-somp": ("#009e73", "D"),
+    "wtmp": ("#0050a0", "^"),
+    "linear": ("#8c564b", "P"),
+    "paths": ("#d62728", "o"),
+    "tracker": ("#e377c2", "*"),
+    "auto": ("#7b3294", "h"),
+}
+_OTHERS = ("#bcbd22", "#17becf", "#f781bf", "#4d7f17", "#a6761d", "#6a5acd")
+
+
+def style(method: str) -> dict[str, Any]:
+    colour, marker = _STYLES.get(method, (_OTHERS[zlib.crc32(method.encode()) % len(_OTHERS)], "."))
+    return {"color": colour, "marker": marker, "markersize": 4, "linestyle": "-" if marker else "--"}
+
+
+def panels(columns: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    """A figure that needs no screen and no global state."""
+    figure = Figure(figsize=(0.6 + 4.6 * columns, 0.4 + 3.7 * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for each in axes:
+        each.grid(alpha=0.3)
+    return figure, axes
+
+
+def error_by_horizon(axes: Axes, nmse_db: Mapping[str, np.ndarray], slot_s: float) -> None:
+    for method, values in nmse_db.items():
+        ahead_ms = 1e3 * slot_s * np.arange(1, len(values) + 1)
+        axes.plot(ahead_ms, values, label=method, markevery=max(1, len(values) // 8), **style(method))
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.set(xlabel="Time ahead (ms)", ylabel="NMSE (dB)", title="Prediction error")
+    axes.legend()
+
+
+def scatterers(axes: Axes, found: FoundPaths) -> None:
+    """A plan view of the paths. Those whose distance is unknown point outward from a circle round the rest."""
+    active = np.asarray(found.active)
+    direction, distance = np.asarray(found.sources.direction)[active], np.asarray(found.distance_m)[active]
+    gain = np.abs(np.asarray(found.gain))[active]
+    power = np.sum((gain / gain.max(initial=0)) ** 2, (1, 2))
+    power_db = 10 * np.log10(np.maximum(power / max(power.sum(), 1e-30), 1e-12))
+    ranged = np.isfinite(distance)
+    rim = 1.2 * np.max(distance[ranged], initial=1.0)
+    x, y = (direction[:, :2] * np.where(ranged, distance, rim)[:, None]).T
+    shades: dict[str, Any] = {"vmin": power_db.min(initial=-3), "vmax": power_db.max(initial=-120 if len(x) else 0)}
+    dots = axes.scatter(x[ranged], y[ranged], c=power_db[ranged], s=28, **shades, label="scatterer")
+    if not ranged.all():
+        axes.scatter(x[~ranged], y[~ranged], c=power_db[~ranged], marker="+", **shades, label="direction only")
+    axes.plot(0, 0, "ks", label="array")
+    axes.set(xlabel="x (m)", ylabel="y (m)", title=f"{len(x)} paths, seen from above")
+    axes.set_aspect("equal", "datalim")
+    axes.legend()
+    axes.figure.colorbar(dots, ax=axes, label="Share of the power (dB)")

@@ -1,0 +1,157 @@
+"""Reads and writes channel files."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._numerics import require
+from ..channel import Link
+from ..estimation.ageing import phases_related
+from ..predictors.base import check_values
+from . import formats
+from .atomic import FilePath
+from .layouts import AXES, Layout, parse_axes, preset_of
+from .options import Options
+from .settings import read_link, warn
+from .variables import Channel, joined, numbers, text
+
+FORMAT_VERSION = 1
+MOST = {"ue": 1024, "bs": 65_536, "subcarrier": 65_536}
+_LINK_KEYS = ("bs_positions", "bs_polarization", "carrier_hz", "subcarrier_hz", "slot_s")
+
+
+@dataclasses.dataclass(frozen=True)
+class ChannelFile:
+    """A recording in this library's own axes.
+
+    Attributes:
+        h: [*batch, time, ue_antenna, bs_antenna, subcarrier], with the file's order of elements and tones.
+            Extra axes come first, without those of length 1.
+        link: what `predict` needs besides.
+        format, variable, axes: how the channel was stored.
+    """
+
+    h: np.ndarray
+    link: Link
+    format: str
+    variable: str
+    _layout: Layout
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return self._layout.axes
+
+
+def _check_version(variables: list[formats.Variable]) -> None:
+    version = numbers(variables, "format_version")
+    if version is not None:
+        require(version.size == 1, "format_version must be one number")
+        require(
+            version <= FORMAT_VERSION,
+            f"the file has format version {version:g}, newer than the {FORMAT_VERSION} that this release reads; upgrade wtmp-jax",
+        )
+
+
+def _layout(channel: Channel, axes: tuple[str, ...], may_drop: bool) -> Layout:
+    """Match the stored shape to the axes. One axis too many, of length 2, may be real and imaginary parts."""
+    shape = channel.shape
+    if may_drop:
+        while len(shape) > len(axes) and shape[-1] == 1:
+            shape = shape[:-1]
+        shape += (1,) * (len(axes) - len(shape))
+    if len(shape) == len(axes) + 1 and shape[-1] == 2 and "complex" not in axes:
+        axes += ("complex",)
+    require(len(shape) == len(axes), _wrong_shape(channel, axes))
+    layout = Layout(axes, shape)
+    require(0 not in shape, f"{channel.name} is empty: its shape is {channel.shape}")
+    require(
+        layout.size("complex") == 2 or "complex" not in axes, f"the complex axis must have length 2 in {channel.shape}"
+    )
+    for axis, most in MOST.items():
+        require(
+            layout.size(axis) <= most,
+            f"{channel.name} is too large: {layout.size(axis):,} along {axis}, and the limit is {most:,}",
+        )
+    return layout
+
+
+def _wrong_shape(channel: Channel, axes: tuple[str, ...]) -> str:
+    return (
+        f"{channel.name} has the shape {channel.shape}, not the {len(axes)} axes [{', '.join(axes)}]; name a tool or "
+        "the axes with --layout, such as --layout sionna or --layout batch,time,bs,subcarrier"
+    )
+
+
+def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
+    """Read a .npz, .npy, MATLAB or HDF5 file, or a dict of arrays, and check it.
+
+    Bad input raises `ValueError`, and doubtful input gives a `ChannelWarning`. Options win over the file.
+
+    Args:
+        variable: the name of the channel, by default "h". A struct's field is "struct.field".
+        layout: "sionna", "sionna-rt", "quadriga-lib", "quadriga", "deepmimo" or "matlab", or the axes,
+            such as "batch,time,bs,subcarrier".
+        uplink: the array is the receiver, in layouts that speak of rx and tx.
+        carrier_hz, slot_s: as in `Link`.
+        tone_spacing_hz, bandwidth_hz: either gives evenly spaced tones.
+        tone_order: "centred", "from-zero", "fft" or "no-dc"; by default the layout's.
+        array: a panel's (columns, rows), or (columns, rows, 2) if it is dual-polarised.
+        element_spacing: in wavelengths, one number or (columns, rows); by default 0.5.
+        element_order: such as "-z,y,pol", fastest first; by default the layout's.
+        positions: [bs_antenna, 3], or a CSV file with the columns x, y, z and perhaps pol.
+        position_unit: "m", "cm", "mm" or "wavelength".
+    """
+    given = Options(**options)
+    with formats.opened(source) as (kind, variables):
+        _check_version(variables)
+        channel = Channel.named(variables, given.variable or "h")
+        own = numbers(variables, "format_version") is not None
+        preset = preset_of(given.layout or (own and text(variables, "layout")) or "wtmp")
+        axes = parse_axes(preset.axes, given.uplink)
+        require(not given.uplink or axes != parse_axes(preset.axes, False), "--uplink needs a --layout with rx and tx")
+        layout = _layout(channel, axes, preset.drops_axes or kind.startswith("MATLAB"))
+        stored = channel.read()
+        if stored.dtype.kind == "c":
+            require("complex" not in layout.axes, _wrong_shape(channel, tuple(a for a in axes if a != "complex")))
+        check_values(stored)
+        require(
+            stored.dtype.kind == "c" or "complex" in layout.axes,
+            f"{channel.name} is real, but a channel needs its phase; store it as complex numbers, as h_real and h_imag, "
+            "or with an axis of length 2 that --layout calls complex",
+        )
+        link = read_link(variables, given, preset, layout)
+    h = layout.to_ours(stored)
+    h = joined(h[..., 0], h[..., 1]) if "complex" in layout.axes else joined(h.real, h.imag)
+    first = next(h[index] for index in np.ndindex(layout.batch) if h[index].any())
+    if not phases_related(first[-64:]):
+        warn(
+            "the samples have unrelated phases, so no method can predict them; remove each sample's phase "
+            "and timing offset first, or check which axis is time"
+        )
+    return ChannelFile(h, link, kind, channel.name, layout)
+
+
+def save(
+    path: FilePath, h: ArrayLike, link: Link, *, like: ChannelFile | None = None, extra: Mapping[str, Any] | None = None
+) -> None:
+    """Write h[*batch, time, ue, bs, subcarrier] and its link as .npz, .mat or .h5, without ever leaving half a file.
+
+    `like` asks for the axes in which that recording was stored. `extra` adds arrays of your own.
+    """
+    h = np.asarray(h)
+    require(
+        h.ndim >= 4, f"h must end in the axes [time, ue_antenna, bs_antenna, subcarrier], not have the shape {h.shape}"
+    )
+    axes = like.axes if like else ("batch",) * (h.ndim - 4) + AXES
+    arrays = {key: getattr(link, key) for key in _LINK_KEYS if getattr(link, key) is not None}
+    arrays |= {
+        "h": like._layout.from_ours(h) if like else h,
+        "layout": ",".join(axes),
+        "format_version": FORMAT_VERSION,
+    }
+    clash = sorted(set(extra or ()) & {*arrays, *_LINK_KEYS})
+    require(not clash, f"extra cannot hold the file's own keys: {', '.join(clash)}")
+    formats.write(path, {**arrays, **(extra or {})})

@@ -1,0 +1,148 @@
+"""Builds the `Link` of a recording from its file and its options, and catches wrong units."""
+
+import math
+import os
+import re
+import warnings
+
+import numpy as np
+
+from .._numerics import LIGHT_SPEED, require
+from ..channel import Link
+from ..channel.lattice import fit_lattice
+from .formats import Variable
+from .layouts import Layout, Preset, panel, tone_offsets
+from .options import UNITS_M, ChannelWarning, Options
+from .text import read_table
+from .variables import numbers
+
+_LAYOUT_HINT = "if the axes are in another order, give --layout, or --uplink where the array receives"
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ChannelWarning, stacklevel=5)
+
+
+def _scalar(variables: list[Variable], options: Options, name: str) -> float:
+    value = getattr(options, name) or numbers(variables, name)
+    require(value is not None, f"the key {name} is missing; give its value with --{name.replace('_', '-')}")
+    require(np.size(value) == 1, f"{name} must be one number, not an array of shape {np.shape(value)}")
+    require(float(np.sum(value)) > 0, f"{name} must be positive, not {value:g}")
+    return float(np.sum(value))
+
+
+def _carrier(variables: list[Variable], options: Options) -> float:
+    carrier = _scalar(variables, options, "carrier_hz")
+    if carrier >= 1e6:
+        return carrier
+    unit, factor = ("GHz", 1e9) if carrier < 1e3 else ("MHz", 1e6)
+    warn(
+        f"carrier_hz is {carrier:g}, which looks like {unit}, so it is taken as {carrier * factor:g} Hz; --carrier-hz sets it"
+    )
+    return carrier * factor
+
+
+def _tones(variables: list[Variable], options: Options, preset: Preset, count: int) -> np.ndarray:
+    spacing = options.tone_spacing_hz
+    if options.bandwidth_hz:
+        spacing = options.bandwidth_hz / max(count - preset.spans_band, 1)
+    if spacing:
+        return spacing * tone_offsets(count, options.tone_order or preset.tone_order)
+    require(not options.tone_order, "--tone-order needs --tone-spacing-hz or --bandwidth-hz")
+    stored = numbers(variables, "subcarrier_hz")
+    if stored is None:
+        require(count == 1, "the key subcarrier_hz is missing; give --tone-spacing-hz or --bandwidth-hz")
+        return np.zeros(1)
+    require(stored.ndim <= 1, f"subcarrier_hz must be a vector, not an array of shape {stored.shape}")
+    require(stored.size == count, f"h has {count} subcarriers but subcarrier_hz has {stored.size}; {_LAYOUT_HINT}")
+    tones = np.atleast_1d(stored).astype(float)
+    if count > 1 and 0 < (step := np.median(np.diff(np.sort(tones)))) < 100:
+        warn(f"the tones are {step:g} Hz apart, which looks like an index or another unit; --tone-spacing-hz sets it")
+    # Single precision rounds a radio frequency by kilohertz, which would blur every delay.
+    rounding = float(np.spacing(np.abs(stored).max())) if stored.dtype.kind == "f" else 0.0
+    if count > 2 and rounding > 8 and (even := fit_lattice(tones, rounding)) and even[1] > 4 * rounding:
+        return even[0] * even[1] + np.mean(tones - even[0] * even[1])
+    return tones
+
+
+def _position_table(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray | None, str | None]:
+    """Positions, polarisations and the unit, from columns that are named x, y, z and pol, or in that order."""
+    header, values = read_table(path)
+    words = [re.findall(r"[a-z]+", cell) or [""] for cell in header]
+    column = {"pol" if word.startswith("pol") else word: i for i, cell in enumerate(words) for word in cell}
+    if sum(axis in column for axis in "xyz") >= 2:
+        positions = np.stack([values[:, column[axis]] if axis in column else 0 * values[:, 0] for axis in "xyz"], 1)
+        units = [unit for unit in UNITS_M if unit in column]
+        require(len(units) < 2, f"the columns of {path} are in different units")
+        return positions, values[:, column["pol"]] if "pol" in column else None, units[0] if units else None
+    if values.shape[1] == 4 and len(values) != 3:
+        return values[:, :3], values[:, 3], None
+    return values, None, None
+
+
+def _in_metres(positions: np.ndarray, unit: str | None, wavelength: float) -> np.ndarray:
+    if unit:
+        return positions * {**UNITS_M, "wavelength": wavelength}[unit]
+    sites = np.unique(positions, axis=0)
+    if len(sites) == 1:
+        return positions
+    gap = np.median(
+        [np.partition(np.linalg.norm(sites - site, axis=1), 1)[1] for site in sites[:: 1 + len(sites) // 32]]
+    )
+    gap /= wavelength
+    apart = f"the elements are {gap:.3g} wavelengths apart"
+    if 200 < gap < 2100:
+        warn(f"{apart}: bs_positions look like millimetres and are taken so; --position-unit m keeps them as metres")
+        return positions * 1e-3
+    if not 0.02 < gap < 8:
+        warn(f"{apart}; if bs_positions are not in metres, give --position-unit (mm, cm or wavelength)")
+    return positions
+
+
+def _array(
+    variables: list[Variable], options: Options, preset: Preset, count: int, wavelength: float
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    if options.array:
+        elements = math.prod(options.array)
+        require(elements == count, f"h has {count} base-station antennas but --array gives {elements}; {_LAYOUT_HINT}")
+        places, polarization = panel(tuple(options.array), options.element_order or preset.element_order)
+        spacing = np.atleast_1d(0.5 if options.element_spacing is None else options.element_spacing)
+        require(spacing.size <= 2 and np.all(spacing > 0), "--element-spacing takes one or two positive numbers")
+        return places * np.r_[0, np.broadcast_to(spacing, 2)] * wavelength, polarization if polarization.any() else None
+
+    positions: np.ndarray | None
+    unit, labels = None, None
+    if isinstance(options.positions, str | os.PathLike):
+        positions, labels, unit = _position_table(options.positions)
+    else:
+        positions = numbers(variables, "bs_positions") if options.positions is None else np.asarray(options.positions)
+    labels = numbers(variables, "bs_polarization") if labels is None else labels
+    if labels is not None:
+        require(labels.size == count, f"h has {count} base-station antennas but bs_polarization has {labels.size}")
+        kinds, index = np.unique(labels.ravel(), return_inverse=True)
+        require(len(kinds) <= 2, f"bs_polarization must hold two different values at most, not {len(kinds)}")
+        labels = index
+    if positions is None:
+        return None, labels
+    positions = np.atleast_2d(positions).astype(float)
+    require(
+        positions.ndim == 2 and 3 in positions.shape,
+        f"bs_positions must have the shape [bs_antenna, 3], not {positions.shape}",
+    )
+    positions = positions if positions.shape[1] == 3 else positions.T
+    if positions.shape == (3, 3) and np.sum(np.ptp(positions, axis=1) == 0) > np.sum(np.ptp(positions, axis=0) == 0):
+        positions = positions.T  # three elements on an axis, stored as columns
+    require(
+        len(positions) == count,
+        f"h has {count} base-station antennas but bs_positions has {len(positions)}; {_LAYOUT_HINT}",
+    )
+    return _in_metres(positions, options.position_unit or unit, wavelength), labels
+
+
+def read_link(variables: list[Variable], options: Options, preset: Preset, layout: Layout) -> Link:
+    carrier, slot = _carrier(variables, options), _scalar(variables, options, "slot_s")
+    positions, polarization = _array(variables, options, preset, layout.size("bs"), LIGHT_SPEED / carrier)
+    tones = _tones(variables, options, preset, layout.size("subcarrier"))
+    return Link(
+        bs_positions=positions, bs_polarization=polarization, carrier_hz=carrier, subcarrier_hz=tones, slot_s=slot
+    )

@@ -1,0 +1,99 @@
+"""Finds the channel and its settings among the variables of a file, however they are named and stored."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics import require
+from .formats import Variable
+
+_MOST_SETTING = 2**20  # entries of anything but the channel
+_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
+
+
+def _spelling(name: str) -> str:
+    return name.replace(".", "/").strip("/")
+
+
+def find(variables: list[Variable], name: str) -> Variable | None:
+    """By the exact name if there is one; else in any letter case, and inside any struct or group."""
+    name = _spelling(name)
+    for fold in (str, str.casefold):
+        for matches in (str.__eq__, lambda whole, end: whole.endswith("/" + end)):
+            found = [variable for variable in variables if matches(fold(_spelling(variable.name)), fold(name))]
+            names = " and ".join(variable.name for variable in found)
+            require(
+                len(found) < 2, f"{names} could each be {name}; name one with --variable, or give the value by its flag"
+            )
+            if found:
+                return found[0]
+    return None
+
+
+def numbers(variables: list[Variable], name: str) -> np.ndarray | None:
+    """A setting, without MATLAB's axes of length 1."""
+    if (variable := find(variables, name)) is None:
+        return None
+    values = variable.read(_MOST_SETTING)
+    if values.dtype.kind == "c" and not values.imag.any():
+        values = values.real
+    require(values.dtype.kind in "biuf", f"{variable.name} must hold real numbers, not {values.dtype}")
+    require(np.isfinite(values).all(), f"{variable.name} holds a value that is not finite")
+    return np.squeeze(values)
+
+
+def text(variables: list[Variable], name: str) -> str | None:
+    if (variable := find(variables, name)) is None:
+        return None
+    values = variable.read(_MOST_SETTING).ravel().tolist()
+    words = [value.decode(errors="replace") if isinstance(value, bytes) else value for value in values]
+    return ",".join(words) if words and all(isinstance(word, str) for word in words) else None
+
+
+class Channel(NamedTuple):
+    """The variable that holds the channel, or the two that hold its real and imaginary parts."""
+
+    parts: tuple[Variable, ...]
+
+    @classmethod
+    def named(cls, variables: list[Variable], name: str) -> "Channel":
+        if whole := find(variables, name):
+            return cls((whole,))
+        pairs = [(f"{name}{joint}{re}", f"{name}{joint}{im}") for re, im in _PARTS for joint in ("_", "/", "")]
+        for names in [*pairs, *(_PARTS[:2] if name == "h" else ())]:
+            real, imaginary = (find(variables, part) for part in names)
+            if real and imaginary:
+                require(
+                    real.shape == imaginary.shape,
+                    f"{real.name} has the shape {real.shape} but {imaginary.name} {imaginary.shape}",
+                )
+                return cls((real, imaginary))
+        held = ", ".join(f"{variable.name} {variable.shape}" for variable in variables[:12]) or "nothing"
+        raise ValueError(f"there is no variable {name!r}; name the channel with --variable. The file holds {held}")
+
+    @property
+    def name(self) -> str:
+        return " and ".join(part.name for part in self.parts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.parts[0].shape
+
+    def read(self) -> np.ndarray:
+        """The values as stored: complex wherever the file marks two parts, else as they are."""
+        parts = [part.read() for part in self.parts]
+        if fields := parts[0].dtype.names:
+            folded = {field.casefold(): field for field in fields}
+            pair = next((pair for pair in _PARTS if set(pair) == set(folded)), None)
+            parts = [parts[0][folded[field]] for field in pair] if pair else parts
+        for part in parts:
+            kinds = "iufc" if len(parts) == 1 else "iuf"
+            require(part.dtype.kind in kinds, f"{self.name} must be an array of numbers, not of {part.dtype}")
+        return joined(*parts) if len(parts) == 2 else parts[0]
+
+
+def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """A complex array in native byte order: double precision for doubles, else single."""
+    h = np.empty(real.shape, np.complex128 if real.dtype.kind == "f" and real.itemsize > 4 else np.complex64)
+    h.real, h.imag = real, imaginary
+    return h
