@@ -48,6 +48,13 @@ def _frames(points: np.ndarray) -> tuple[list[np.ndarray], int]:
     return [_completed(first, np.cross(normal, first)) for first in firsts if np.linalg.norm(first) > 0.05], dims
 
 
+def _arranged(points: np.ndarray, frame: np.ndarray, dims: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, Lattice]:
+    """The frame, the points in it, the order that sorts them, and the lattice that they then lie on."""
+    local = points @ frame[:dims].T
+    order = np.lexsort([_rank(values, 2 * _SNAP) for values in local.T[::-1]])
+    return frame, local, order, Lattice.fit(local[order], _SNAP)
+
+
 class Aperture(eqx.Module):
     """The distinct element positions ("sites"), in an order that does not depend on the user's.
 
@@ -69,13 +76,10 @@ class Aperture(eqx.Module):
         points, site = _sites(positions / wavelength_m)
         points = points - points.mean(0)
         frames, dims = _frames(points)
-        for frame in [*frames, frames[0]]:
-            local = points @ frame[:dims].T
-            keys = [_rank(values, 2 * _SNAP) for values in local.T]
-            order = np.lexsort(keys[::-1])
-            lattice = Lattice.fit(local[order], _SNAP)
-            if lattice.regular:
-                break
+        # A square panel is also a lattice along its diagonals, with holes: take the fullest.
+        frame, local, order, lattice = min(
+            (_arranged(points, frame, dims) for frame in frames), key=lambda way: (not way[3].regular, way[3].size)
+        )
         polarization = np.unique(polarization, return_inverse=True)[1]
         self.place = (polarization * len(points) + np.argsort(order)[site]).astype(np.int32)
         require(

@@ -82,7 +82,7 @@ def _spread_out(centres: Array, offsets: Array, power: Array, wanted_deg: Array,
     first = jnp.argmax(jnp.where(miss >= 0, 1, miss).ravel())
     pattern, high = centres[first // len(scales)], scales[first % len(scales)]
 
-    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bounds[0] + bounds[1]) / 2
         wide = circular_spread_deg(angles(pattern, middle), power) >= wanted_deg
         return jnp.where(wide, bounds[0], middle), jnp.where(wide, middle, bounds[1])

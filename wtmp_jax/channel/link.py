@@ -18,7 +18,7 @@ def _real(name: str, value: ArrayLike) -> np.ndarray:
     return array.astype(np.float64)
 
 
-def _positive(name: str, value: ArrayLike) -> np.ndarray:
+def positive(name: str, value: ArrayLike) -> np.ndarray:
     array = _real(name, value)
     require(array.size == 1, f"{name} must be one number, not an array of shape {array.shape}")
     require(array.item() > 0, f"{name} must be positive, not {array.item():g}")
@@ -77,7 +77,7 @@ class Link(eqx.Module):
         slot_s: ArrayLike,
         bs_polarization: ArrayLike | None = None,
     ) -> None:
-        self.carrier_hz, self.slot_s = _positive("carrier_hz", carrier_hz), _positive("slot_s", slot_s)
+        self.carrier_hz, self.slot_s = positive("carrier_hz", carrier_hz), positive("slot_s", slot_s)
         tones = np.atleast_1d(_real("subcarrier_hz", subcarrier_hz))
         require(tones.ndim == 1 and tones.size, f"subcarrier_hz must have shape [subcarrier], not {tones.shape}")
         absolute = np.all(np.abs(tones - self.carrier_hz) < self.carrier_hz / 2)

@@ -125,7 +125,7 @@ def _draw(scene: Scenario, key: Array, speed_kmh: Array) -> Rays:
         return Sources(unit_vector(*jnp.deg2rad(angles_deg)), curvature, jnp.ones(count, bool))
 
     heading = TWO_PI * heading
-    lag = 0 if scene.cdl else lag / 3  # the timing is never exact
+    lag = lag * (0 if scene.cdl else 1 / 3)  # the timing is never exact
     return Rays(
         gain,
         side(ranges[0], profile.angles_deg[:2], scene.distance_m),

@@ -95,7 +95,7 @@ def phase_error(
 ) -> Float[Array, " source"]:
     """The largest phase error over the elements, in radians, of an approximation to the sphere."""
     geometry = jnp.asarray(positions, sources.direction.dtype), sources.direction, sources.curvature
-    return TWO_PI / wavelength_m * jnp.max(jnp.abs(excess(*geometry) - excess(*geometry, wavefront)), 0)
+    return jnp.max(jnp.abs(excess(*geometry) - excess(*geometry, wavefront)), 0) * TWO_PI / wavelength_m
 
 
 def near_field_region(width_m: ArrayLike, height_m: ArrayLike, wavelength_m: ArrayLike) -> tuple[Array, Array]:

@@ -78,5 +78,5 @@ def add_file(parser: argparse.ArgumentParser) -> None:
 def read(options: argparse.Namespace, **changes: Any) -> ChannelFile:
     given = {field.name: getattr(options, field.name) for field in dataclasses.fields(Options)}
     recording = load(options.file, **given | changes)
-    dtype = {"single": "complex64", "double": "complex128", None: recording.h.dtype}[options.precision]
+    dtype = {"single": "complex64", "double": "complex128", None: recording.h.dtype.name}[options.precision]
     return dataclasses.replace(recording, h=recording.h.astype(dtype, copy=False))

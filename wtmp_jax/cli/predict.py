@@ -79,7 +79,7 @@ def _forecasts(predictor: Predictor, items: np.ndarray, link: Link, horizon: int
 
 
 def _extras(result: Prediction) -> dict[str, Any]:
-    extra = {f"weight_{name}": weight for name, weight in (result.weights or {}).items()}
+    extra: dict[str, Any] = {f"weight_{name}": weight for name, weight in (result.weights or {}).items()}
     if result.expected_nmse is not None:
         extra["expected_nmse"] = result.expected_nmse
     if result.paths is not None:
@@ -148,5 +148,5 @@ def run(options: argparse.Namespace) -> None:
         print(f"The first of {len(items)} channels:")
     _describe(results[0], link, options.show_paths)
     print(
-        f"Saved {options.output}: {options.horizon} slots, up to {1e3 * options.horizon * float(link.slot_s):g} ms ahead"
+        f"Saved {options.output}: {options.horizon} slots, to {1e3 * options.horizon * float(link.slot_s):g} ms ahead"
     )

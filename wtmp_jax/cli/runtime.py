@@ -57,7 +57,7 @@ def prepare(short_run: bool = True) -> None:
         if short_run:
             flags.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops")
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))
-    if not jax.config.jax_compilation_cache_dir and (folder := cache_folder()):
+    if not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

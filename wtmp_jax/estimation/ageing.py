@@ -29,5 +29,9 @@ def phases_related(h: Any) -> Any:
     if len(h) < 4 or h[0].size < 8:
         return xp.asarray(True)
     bins = xp.fft.fft2(_unit_samples(h))
-    bends = xp.sum(bins[2:] * bins[1:-1].conj() ** 2 * bins[:-2], axis=(1, 2, 3))
-    return xp.sum(bends.real) >= 0.5 * xp.sum(abs(bends))
+    power = xp.mean(abs(bins) ** 2, axis=0, keepdims=True)
+    bins /= xp.astype(xp.sqrt(power + xp.mean(power) + 1e-30), bins.dtype)  # or a few strong bins would decide
+    lags = range(1, min(5, (len(h) + 1) // 2))
+    bends = xp.concat([xp.sum(bins[2 * k :] * bins[k:-k].conj() ** 2 * bins[: -2 * k], axis=(1, 2, 3)) for k in lags])
+    by_chance = 3.2 * xp.sqrt(xp.sum(abs(bends) ** 2) / 2)
+    return xp.sum(bends.real) >= xp.minimum(0.5 * xp.sum(abs(bends)), by_chance)

@@ -45,7 +45,7 @@ class PolarSearch(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)  # FFT points along each axis of the lattice
 
     def __init__(self, grid: PolarGrid, aperture: Aperture) -> None:
-        sparse = f"the array is too sparse to search: {len(aperture.points)} elements span {max(aperture.extent):g} wavelengths"
+        sparse = f"{len(aperture.points)} elements over {max(aperture.extent):g} wavelengths are too sparse to search"
         require(aperture.searchable, f"{sparse}; check the units, or use 'auto' or 'linear'")
         self.aperture, real, lattice = aperture, aperture.points.dtype, aperture.lattice
         reach = 1 / (grid.nearest_wavelengths or aperture.nearest)

@@ -23,7 +23,7 @@ _JOINT_STEPS = 40
 
 
 class _Pursuit(NamedTuple):
-    count: Array
+    size: Array
     going: Array
     local: Array  # [path, dims + 1]
     basis: Array  # [path, site]: the chosen atoms, made orthonormal
@@ -62,11 +62,11 @@ def _pursue(
         own, shared = search.correlate(jnp.stack([atom, state.residual @ row.conj()]))
         going = energy > least
         return _Pursuit(
-            jnp.where(going, state.count + 1, state.count),
+            jnp.where(going, state.size + 1, state.size),
             going,
-            state.local.at[state.count].set(local[0]),
-            state.basis.at[state.count].set(atom),
-            state.rows.at[state.count].set(row),
+            state.local.at[state.size].set(local[0]),
+            state.basis.at[state.size].set(atom),
+            state.rows.at[state.size].set(row),
             state.residual - atom[:, None] * row[None],
             state.power + energy * abs2(own) - 2 * (shared * own.conj()).real,
         )
@@ -80,8 +80,8 @@ def _pursue(
         snapshots,
         search.power(snapshots.T),
     )
-    found = lax.while_loop(lambda state: state.going & (state.count < most), add_atom, start)
-    local, active = found.local, jnp.arange(most) < found.count
+    found = lax.while_loop(lambda state: state.going & (state.size < most), add_atom, start)
+    local, active = found.local, jnp.arange(most) < found.size
     if refined:
         if width > most:  # the paths live in the span of these rows, so fewer snapshots hold the same
             snapshots = matmul(snapshots, jnp.linalg.qr(found.rows.conj().T)[0])

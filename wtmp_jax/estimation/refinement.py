@@ -77,7 +77,8 @@ def descend(
         (value, values), grad = jax.value_and_grad(total, has_aux=True)(offset)
         better = values < lowest
         best, lowest = jnp.where(better.reshape(-1, 1), offset, best), jnp.where(better, values, lowest)
-        updates, state = stepper.update(grad, state, offset, value=value, grad=grad, value_fn=lambda x: total(x)[0])
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its step counter with floats
+            updates, state = stepper.update(grad, state, offset, value=value, grad=grad, value_fn=lambda x: total(x)[0])
         return (offset + jnp.asarray(updates, offset.dtype), state, best, lowest), value
 
     zero = jnp.zeros_like(local)

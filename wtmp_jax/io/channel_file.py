@@ -51,7 +51,7 @@ def _check_version(variables: list[formats.Variable]) -> None:
         require(version.size == 1, "format_version must be one number")
         require(
             version <= FORMAT_VERSION,
-            f"the file has format version {version:g}, newer than the {FORMAT_VERSION} that this release reads; upgrade wtmp-jax",
+            f"the file has format version {version:g}, but this release reads up to {FORMAT_VERSION}; upgrade wtmp-jax",
         )
 
 
@@ -119,8 +119,8 @@ def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
         check_values(stored)
         require(
             stored.dtype.kind == "c" or "complex" in layout.axes,
-            f"{channel.name} is real, but a channel needs its phase; store it as complex numbers, as h_real and h_imag, "
-            "or with an axis of length 2 that --layout calls complex",
+            f"{channel.name} is real, but a channel needs its phase; store it as complex numbers, as h_real and "
+            "h_imag, or with an axis of length 2 that --layout calls complex",
         )
         link = read_link(variables, given, preset, layout)
     h = layout.to_ours(stored)

@@ -149,7 +149,7 @@ def opened(source: FilePath | Mapping[str, Any]) -> Iterator[Contents]:
                     "npz", [_npy(m.filename[:-4], m.file_size, partial(archive.open, m)) for m in members]
                 )
             elif head.startswith(b"\x93NUMPY"):
-                contents = Contents("npy", [_npy("h", path.stat().st_size, partial(path.open, "rb"))])
+                contents = Contents("npy", [_npy("h", path.stat().st_size, lambda: path.open("rb"))])
             elif _is_hdf5(path, head):
                 import h5py
 

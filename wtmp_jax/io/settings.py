@@ -10,6 +10,7 @@ import numpy as np
 from .._numerics import LIGHT_SPEED, require
 from ..channel import Link
 from ..channel.lattice import fit_lattice
+from ..channel.link import positive
 from .formats import Variable
 from .layouts import Layout, Preset, panel, tone_offsets
 from .options import UNITS_M, ChannelWarning, Options
@@ -25,10 +26,9 @@ def warn(message: str) -> None:
 
 def _scalar(variables: list[Variable], options: Options, name: str) -> float:
     value = getattr(options, name) or numbers(variables, name)
-    require(value is not None, f"the key {name} is missing; give its value with --{name.replace('_', '-')}")
-    require(np.size(value) == 1, f"{name} must be one number, not an array of shape {np.shape(value)}")
-    require(float(np.sum(value)) > 0, f"{name} must be positive, not {value:g}")
-    return float(np.sum(value))
+    if value is None:
+        raise ValueError(f"the key {name} is missing; give its value with --{name.replace('_', '-')}")
+    return float(positive(name, value))
 
 
 def _carrier(variables: list[Variable], options: Options) -> float:
@@ -36,9 +36,7 @@ def _carrier(variables: list[Variable], options: Options) -> float:
     if carrier >= 1e6:
         return carrier
     unit, factor = ("GHz", 1e9) if carrier < 1e3 else ("MHz", 1e6)
-    warn(
-        f"carrier_hz is {carrier:g}, which looks like {unit}, so it is taken as {carrier * factor:g} Hz; --carrier-hz sets it"
-    )
+    warn(f"carrier_hz = {carrier:g} looks like {unit}, and is taken as {carrier * factor:g} Hz; --carrier-hz sets it")
     return carrier * factor
 
 

@@ -72,7 +72,7 @@ def _paths(method: Paths, h: Array, link: Link, horizon: int, noise: Array) -> _
     # The weights were fitted on 80 varied channels; the first factor allows for the shorter history.
     error = (1 - 1 / len(h)) ** 4 * (0.6 * apart + jnp.sqrt(apart * expected)) + 0.1 * expected
     left = fit.beliefs.noise
-    absorbed = 3 * left * fit.table.count.astype(left.dtype) / sampling.entries  # each path takes up some noise
+    absorbed = 3 * left * fit.table.size.astype(left.dtype) / sampling.entries  # each path takes up some noise
     error = jnp.maximum(error + absorbed + _curving_error(fit, slots[1:]), 2 * (missed - (1 + 2 * _NOISE_DOUBT) * left))
     error += jnp.where(fit.table.active.any(), jnp.maximum(left - (1 + _NOISE_DOUBT) * noise, 0), 1)
     return _Candidate(prediction.h, error, prediction.paths)
@@ -93,7 +93,7 @@ def _own_error(fit: Fit, slots: Array) -> Array:
 
 
 def _curving_error(fit: Fit, slots: Array) -> Array:
-    """A Doppler rate μ itself changes, by about μ² a slot, as the user passes a scatterer. The model leaves that out."""
+    """A Doppler rate μ itself changes by about μ² a slot as the user moves. The model leaves that out."""
     return _lost(_path_power(fit), (TWO_PI * fit.table.paths[None, :, RATE] ** 2 * slots[:, None] ** 3 / 6) ** 2)
 
 

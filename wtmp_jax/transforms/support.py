@@ -23,7 +23,7 @@ def select_support(
     weighted = above * jnp.broadcast_to(jnp.asarray(multiplicity, above.dtype), above.shape)
     wanted, top = share * jnp.sum(weighted), jnp.max(above)
 
-    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: ArrayLike, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(bounds[0]) * jnp.sqrt(bounds[1])
         enough = jnp.sum(jnp.where(above >= middle, weighted, 0)) >= wanted
         return jnp.where(enough, middle, bounds[0]), jnp.where(enough, bounds[1], middle)

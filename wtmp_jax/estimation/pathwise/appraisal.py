@@ -5,12 +5,22 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ..._numerics import abs2, tiny
+from ..._numerics import abs2, gram, tiny
 from .model import DRIFT
 from .polish import Normal, Point, Problem
 from .state import Table
 
 _TWIN_STEP = 0.8  # radians of RMS phase between a path and the twin that is tried
+
+
+def _merging_discount(point: Point) -> Array:
+    """Two paths that almost coincide can merge midway, which costs less than the linear model of the cost says."""
+    products = gram(point.space) * gram(point.time[:, 0])
+    size = jnp.diag(products).real + tiny(products)
+    overlap = jnp.where(np.eye(len(size), dtype=bool), 0, abs2(products) / size[:, None] / size[None])
+    partner = point.gains[jnp.argmax(overlap, 1)]
+    share = jnp.sum(abs2(partner), 1) / (jnp.sum(abs2(partner + point.gains), 1) + tiny(size))
+    return jnp.where(jnp.max(overlap, 1) > 0.97, jnp.clip(share, 0.2, 1), 1)
 
 
 def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Array]:
@@ -62,6 +72,7 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
         twin=jnp.pad(twin * _TWIN_STEP / (length + tiny(length)), [(0, 0), (0, -DRIFT)]),
         twin_energy=jnp.sum(tilt * twin, 1),
     )
+    worth *= _merging_discount(point)
     return rows, jnp.where(jnp.isfinite(worth) & (worth >= 0), worth, jnp.inf)
 
 

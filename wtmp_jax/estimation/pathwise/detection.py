@@ -56,7 +56,9 @@ def _cells(residual: Array, sampling: Sampling, band: Lattice) -> tuple[Array, A
         energy >= jnp.maximum(jnp.roll(energy, 1, 1), jnp.roll(energy, -1, 1)), 1, 0.5
     )
     delay, doppler = jnp.divmod(lax.top_k(energy.ravel(), min(_CELLS, energy.size))[1], len(dopplers))
-    picker = jnp.where((delay[:, None] == jnp.arange(len(delays))[None])[:, :, None], steer[doppler][:, None], 0)
+    picker = jnp.where(
+        (delay[:, None] == jnp.arange(len(delays), dtype=delay.dtype)[None])[:, :, None], steer[doppler][:, None], 0
+    )
     snapshots = matmul(picker.reshape(len(delay), -1), taps.reshape(-1, taps.shape[2]))
     return delays[delay], dopplers[doppler], snapshots.reshape(len(delay), residual.shape[1], -1), taps, delay
 

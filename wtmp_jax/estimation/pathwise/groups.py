@@ -65,7 +65,7 @@ def gather(table: Table, waiting: Array, sampling: Sampling, window: Window, siz
     periodic = np.arange(paths.shape[1]) >= paths.shape[1] - 2
     handicap = jnp.where(waiting, 0, _SETTLED)
 
-    def grow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def grow(state: tuple) -> tuple:
         count, members, newest, free, link = state
         gap = paths - paths[newest][None]
         gap = jnp.where(periodic[None], gap - jnp.round(gap), gap) * resolution[None]

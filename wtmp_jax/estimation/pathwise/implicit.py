@@ -23,10 +23,10 @@ def _solution(terms: int, data: Array, sampling: Sampling, fit: Fit) -> Array:
 @_solution.defjvp
 def _solution_jvp(terms: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     with jax.default_matmul_precision("highest"):
-        return _solution(terms, *primals), _response(terms, *primals, tangents[0])
+        return _solution(terms, *primals), _response(terms, tangents[0], *primals)
 
 
-def _response(terms: int, data: Array, sampling: Sampling, fit: Fit, change: Array) -> Array:
+def _response(terms: int, change: Array, data: Array, sampling: Sampling, fit: Fit) -> Array:
     """How the unknowns move with the data: GMRES on the exact Hessian, preconditioned by Gauss-Newton."""
     table, channels = fit.table, data.shape[1]
     solution, active = pack(table.paths, table.gains), table.active[None]
@@ -80,7 +80,7 @@ def _rendered(terms: int, paths: Array, gains: Array, sampling: Sampling, count:
 def _rendered_jvp(terms: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     sampling, _, squints = primals[2:]
     with jax.default_matmul_precision("highest"):
-        return jax.jvp(lambda *x: render_smoothly(sampling, *x, squints, terms), primals[:2], tangents[:2])
+        return jax.jvp(lambda x, g: render_smoothly(sampling, x, g, squints, terms), primals[:2], tangents[:2])
 
 
 def extrapolate(fit: Fit, sampling: Sampling, terms: int) -> Array:
@@ -88,6 +88,6 @@ def extrapolate(fit: Fit, sampling: Sampling, terms: int) -> Array:
     table = fit.table
     return join(
         _rendered(
-            terms, table.paths, times(table.gains, table.active[:, None]), sampling, table.count, fit.beliefs.squints
+            terms, table.paths, times(table.gains, table.active[:, None]), sampling, table.size, fit.beliefs.squints
         )
     )

@@ -145,7 +145,7 @@ def render(
         space, time = lax.fori_loop(
             0,
             first + step % terms,
-            lambda n, pair: _next_term(*pair, lag / (n + 1).astype(lag.dtype), tones),
+            lambda n, pair: _next_term(pair[0], pair[1], lag / (n + 1).astype(lag.dtype), tones),
             (sampling.space(block), sampling.time(block)),
         )
         return total + _outer(space, time, weights)

@@ -63,11 +63,11 @@ def _rate_prior(table: Table, sampling: Sampling, alone: Array) -> Array:
     options = (shapes * widest).at[0, 1].set(PINNED)
     fits = _log_likelihood(table, RATE, options[None, :, 0], options[None, :, 1])
     evidence = _evidence(table, RATE, fits, widest / 20, jnp.ones_like(alone))
-    evidence = evidence.at[0].add(_MARGIN + 0.1 * table.count.astype(evidence.dtype))
+    evidence = evidence.at[0].add(1.5 * _MARGIN + 0.1 * table.size.astype(evidence.dtype))
     # Beating rays favour either sign by chance, and a wrong prior then draws every new path after it.
     passing = (options[:, 0] < 0) & (options[:, 0] > -_FASTEST_RATE)
     rival = jnp.max(jnp.where(passing, -jnp.inf, evidence))
-    separated = jnp.sum(alone) > 0.6 * table.count.astype(alone.dtype)
+    separated = jnp.sum(alone) > 0.6 * table.size.astype(alone.dtype)
     best = jnp.argmax(evidence)
     credible = separated | (passing[best] & (evidence[best] > rival + _MARGIN))
     return options[jnp.where(credible, best, 0)]
@@ -89,6 +89,12 @@ def _aliases(table: Table, width: Array) -> tuple[Array, Array]:
     prior = -((candidates / width) ** 2) / 2
     fits = _log_likelihood(table, DRIFT, candidates, jnp.full_like(doppler, 0.02))
     return candidates, fits + prior - logsumexp(prior, 1, keepdims=True)
+
+
+def off_their_pins(table: Table) -> Array:
+    """The paths that a prior now holds fixed, at another value than they were last polished with."""
+    strain = ((table.paths - table.mean) ** 2 * table.stiffness)[:, DRIFT:]
+    return table.active & jnp.any(strain > 1e3, 1)
 
 
 def learn(table: Table, beliefs: Beliefs, sampling: Sampling, drift: bool, rate: bool) -> tuple[Table, Beliefs]:
@@ -122,5 +128,6 @@ def learn(table: Table, beliefs: Beliefs, sampling: Sampling, drift: bool, rate:
     stiffness = widths**-2
     target = table.estimate + (means - table.estimate) * stiffness / (stiffness + table.information)
     moved = jnp.sum(((target - table.paths) ** 2 * table.information)[:, np.array([DELAY - 1, DRIFT, RATE])], 1) > 4
-    table = table._replace(mean=means, stiffness=stiffness, restless=table.active & (table.restless | moved))
+    table = table._replace(mean=means, stiffness=stiffness)
+    table = table._replace(restless=table.active & (table.restless | moved | off_their_pins(table)))
     return table, beliefs._replace(mean=mean, width=width, drifts=drifts)

@@ -14,7 +14,7 @@ from ..polar import PolarGrid, PolarSearch
 from .detection import propose
 from .groups import Window
 from .model import RATE, Sampling, render, split, squint_terms
-from .priors import isolation, learn
+from .priors import isolation, learn, off_their_pins
 from .state import Beliefs, Fit, Table, fresh_rows
 from .visit import Terms, visit_all
 
@@ -58,14 +58,14 @@ def _insert(table: Table, beliefs: Beliefs, paths: Array, energy: Array, least: 
     energy, order = lax.top_k(energy, min(_NEW, len(energy)))
     wanted = energy > least
     gains = jnp.zeros_like(table.gains, shape=(len(order), table.gains.shape[1]))
-    place = jnp.where(wanted, table.count + jnp.arange(len(order)), len(table.active))
+    place = jnp.where(wanted, table.size + jnp.arange(len(order)), len(table.active))
     return table.put(place, fresh_rows(paths[order], wanted, beliefs, gains))
 
 
 def _weigh_squint(fit: Fit, sampling: Sampling, residual: Array) -> tuple[Fit, Array]:
     """Keep beam squint in the model if its first-order term explains more than noise would."""
     table, beliefs = fit
-    first = render(sampling, table.paths, table.gains, table.count, 1, 2)
+    first = render(sampling, table.paths, table.gains, table.size, 1, 2)
     size = jnp.sum(first**2)
     present = jnp.sum(first * residual) + jnp.where(beliefs.squints, size, 0)
     squints = 2 * present - size > 4 * beliefs.noise
@@ -92,8 +92,8 @@ def search(
 
     def one_round(state: _Round) -> _Round:
         table, beliefs = state.fit
-        count, orders = table.count.astype(real), jnp.where(beliefs.squints, squint_terms(link), 1)
-        residual = data - render(sampling, table.paths, table.gains, table.count, 0, orders)
+        count, orders = table.size.astype(real), jnp.where(beliefs.squints, squint_terms(link), 1)
+        residual = data - render(sampling, table.paths, table.gains, table.size, 0, orders)
         freedom = jnp.maximum(entries - count * (channels + 3), entries / 4)
         noise = jnp.maximum(jnp.sum(residual**2) / freedom, eps(data) ** 1.25)
         price = jnp.maximum(threshold * noise, 0.1 * eps(data) * entries)
@@ -119,7 +119,7 @@ def search(
         table = _insert(
             table, beliefs, jnp.concatenate([paths.at[:, RATE].set(beliefs.mean[RATE]), twins]), energy, least
         )
-        forced = row >= table.count
+        forced = row >= table.size
         table = _insert(table, beliefs, twins, shaken.astype(real), 0.5)
 
         finest = price / threshold
@@ -131,7 +131,9 @@ def search(
 
         score = entries * jnp.log(noise) + threshold * count
         idle = jnp.where(state.score - score < threshold * (0.5 + 0.002 * count), state.idle + 1, 0)
-        going = (table.restless.any() & (idle < 2)) | (tangled(table, beliefs).any() & (idle < 3))
+        going = (table.restless.any() & (idle < 2)) | (
+            jnp.any(tangled(table, beliefs) | off_their_pins(table)) & (idle < 3)
+        )
         return _Round(
             Fit(table, beliefs), state.done + 1, score, idle, going & ~routine & (state.done + 1 < effort.rounds)
         )

@@ -42,7 +42,7 @@ class Table(NamedTuple):
         return table.rows(jnp.argsort(~self.active, stable=True))
 
     @property
-    def count(self) -> Array:
+    def size(self) -> Array:
         return jnp.sum(self.active)
 
 

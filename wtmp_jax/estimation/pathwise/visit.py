@@ -92,7 +92,7 @@ def visit_all(
             rows, after = _improve(group.rows(slice(size)), before, sampling, moved, terms, anneal, gain_prior)
             return group.put(slice(size), rows), after
 
-        rows, after = lax.cond(group.count <= _SMALL, partial(improve, _SMALL), partial(improve, _GROUP))
+        rows, after = lax.cond(group.size <= _SMALL, partial(improve, _SMALL), partial(improve, _GROUP))
         residual += moved.expand(after - before, residual.shape)
         return table.put(members, rows), waiting.at[members].set(False, mode="drop"), residual
 
