@@ -1,0 +1,45 @@
+import jax
+import numpy as np
+import pytest
+
+from wtmp_jax.channel import circular_spread_deg, scenario
+
+
+def spreads(rays):
+    """AOD, ZOD, AOA and ZOA, by annex A of TR 38.901."""
+    power = np.sum(np.abs(rays.gain) ** 2, (1, 2))
+    angles = [np.deg2rad(a) for side in (rays.departure, rays.arrival) for a in (side.azimuth_deg, side.elevation_deg)]
+    return np.rad2deg([np.sqrt(-2 * np.log(np.abs(power @ np.exp(1j * a)) / power.sum())) for a in angles])
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "stated"),
+    [("paper", 180, (71.9, 54.4, 120.5, 38.9)), ("paper-los", 141, (33.2, 39.8, 140.4, 13.7))],
+)
+def test_the_papers_scenarios_have_the_printed_spreads(name, count, stated):
+    for seed in range(8):
+        rays = scenario(name).draw(jax.random.key(seed))
+        assert rays.gain.shape == (count, 2, 1)
+        np.testing.assert_allclose(spreads(rays), stated, rtol=0.01)
+        assert 30 <= rays.departure.distance_m.min() < rays.departure.distance_m.max() <= 45
+        assert np.sum(np.abs(rays.gain) ** 2) / 2 == pytest.approx(1, rel=1e-4)
+        assert np.linalg.norm(rays.velocity) == pytest.approx(120 / 3.6)
+
+
+@pytest.mark.parametrize(("model", "count"), [("a", 460), ("b", 460), ("c", 480), ("d", 261), ("e", 281)])
+def test_cdl_delays_are_normalised_to_the_delay_spread(model, count):
+    rays = scenario(f"cdl-{model}", distance_m=(20, 30)).draw(jax.random.key(0))
+    power, delay = np.sum(np.abs(rays.gain) ** 2, (1, 2)), np.asarray(rays.delay_s, float)
+    assert len(delay) == count and 20 <= rays.departure.distance_m.min() <= 21
+    assert np.sqrt(np.cov(delay, aweights=power, ddof=0)) == pytest.approx(300e-9, rel=0.02)
+
+
+def test_the_circular_spread_of_two_rays_has_its_closed_form():
+    spread = circular_spread_deg(np.float32([170, -170]), np.float32([1, 1]))
+    assert spread == pytest.approx(np.rad2deg(np.sqrt(-2 * np.log(np.cos(np.deg2rad(10))))), rel=1e-3)
+
+
+@pytest.mark.parametrize("changes", [{"columns": 0}, {"speed_kmh": -1}, {"distance_m": (5,)}, {"spreads_deg": (1, 2)}])
+def test_a_bad_setting_is_named(changes):
+    with pytest.raises(ValueError, match=next(iter(changes))):
+        scenario("paper", **changes)

@@ -1,0 +1,69 @@
+import jax
+import numpy as np
+import pytest
+from helpers import HORIZON, World, error_db, gaussian, make_link, noisy, panel
+
+from wtmp_jax import predict
+
+LINK = make_link()
+
+
+def varied(seed, samples):
+    """Seven kinds of channel, by turns."""
+    rng, kind = np.random.default_rng(seed), seed % 7
+    worlds = [
+        World.separated(seed, 6),
+        World.clustered(seed),
+        World.clustered(seed, 2, 6, distance_m=np.full(12, 1e6), speed=10),
+        World.separated(seed, 3),
+        World.separated(seed, 5, user_distance_m=25),
+        World.clustered(seed, speed=1),
+    ]
+    if kind == 6:
+        h = gaussian(rng, samples + HORIZON, 1, 128, 16)
+        return noisy(h[:samples], 20), h[samples:]
+    return worlds[kind].episode(LINK, -3 if kind == 3 else 20, samples, seed)
+
+
+def test_it_does_no_harm_and_knows_its_error():
+    real, expected = [], []
+    for seed in range(42):
+        h, future = varied(seed, (4, 16, 32)[seed % 3])
+        result = predict(h, LINK, HORIZON)
+        real.append(error_db(result.h, future))
+        expected.append(10 * np.log10(result.expected_nmse))
+    real, gap = np.array(real), np.abs(np.subtract(expected, real))
+    assert np.mean(real.max(1) <= 0.5) >= 0.95
+    assert np.all(np.mean(gap <= 5, 0) >= 0.8)
+    assert np.median(real[:, 0]) < -30
+
+
+def test_it_trusts_paths_on_a_sparse_channel():
+    h, future = World.separated(0).episode(LINK)
+    result = predict(h, LINK, HORIZON)
+    assert result.weights["paths"].min() > 0.99 and error_db(result.h, future).max() < -40
+
+
+@pytest.mark.parametrize("positions", [None, panel(64, 2, 700)], ids=["none", "too sparse"])
+def test_without_usable_geometry_it_falls_back_on_linear(positions):
+    h, future = World.separated(0, speed=5).episode(LINK)
+    result = predict(h, make_link(bs_positions=positions), HORIZON)
+    assert result.paths is None and result.weights["linear"][0] > 0.9 and not result.weights["paths"].any()
+    assert error_db(result.h, future)[0] < -20
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("link", [LINK, make_link(bs_positions=None)], ids=["positions", "none"])
+def test_it_does_no_harm_when_every_sample_has_a_random_phase(link, seed):
+    h, future = World.separated(seed, 2, speed=0).episode(LINK)
+    phases = np.exp(2j * np.pi * np.random.default_rng(seed).random((16 + HORIZON, 1, 1, 1)))
+    result = jax.device_get(predict((h * phases[:16]).astype(np.complex64), link, HORIZON))
+    assert error_db(result.h, future * phases[16:]).max() < 0.5 and result.expected_nmse.min() > 0.5
+
+
+@pytest.mark.parametrize("method", ["hold", "linear", "auto"])
+def test_the_smallest_inputs_work(method):
+    link = make_link(1, 1, 1)
+    h = np.exp(0.3j * np.arange(3)).reshape(3, 1, 1, 1)
+    result = predict(h[:2], link, 1, method)
+    assert result.ok and error_db(result.h, h[2:]) < 0.5

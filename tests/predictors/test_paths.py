@@ -1,0 +1,170 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import HISTORY, HORIZON, SLOT, WAVELENGTH, World, error_db, gaussian, make_link, noisy, rays_of, slope
+
+from wtmp_jax import Paths, Tracker, predict
+from wtmp_jax.estimation import parameter_bound, prediction_bound
+
+LINK = make_link()
+
+
+def run(h, link=LINK):
+    return jax.device_get(predict(h, link, HORIZON, "paths"))
+
+
+def matched(found, world):
+    """The row of each true path."""
+    gap = np.abs(found.sources.direction[None, :, 1] - world.directions[:, 1:2])
+    return np.where(found.active, gap, np.inf).argmin(1)
+
+
+@pytest.mark.parametrize("snr_db", [10, 20, 30])
+def test_errors_are_within_3_db_of_the_bound(snr_db):
+    world, squares = World.separated(0), []
+    for seed in range(50):
+        h, future = world.episode(LINK, snr_db, seed=seed)
+        result = run(h)
+        rows, sources = matched(result.paths, world), result.paths.sources
+        cosine, curvature = (
+            sources.direction[rows, 1] - world.directions[:, 1],
+            sources.curvature[rows] - 1 / world.distance_m,
+        )
+        squares.append([np.mean(cosine**2), np.mean(curvature**2), *10 ** (error_db(result.h, future)[[0, -1]] / 10)])
+    setting = rays_of(world), LINK, HISTORY, 10 ** (-snr_db / 10)
+    bound, ahead = parameter_bound(*setting), prediction_bound(*setting, HORIZON)
+    least = np.array([bound.direction[:, 1].mean(), bound.curvature.mean(), ahead[0], ahead[-1]])
+    assert np.all(np.abs(10 * np.log10(np.mean(squares, 0) / least)) < 3)
+
+
+def test_the_paths_are_reported_within_their_standard_errors():
+    scores = []
+    for seed in range(8):
+        world = World.separated(seed)
+        found = run(world.episode(LINK, 30, seed=seed)[0]).paths
+        rows, now = matched(found, world), (HISTORY - 1) * SLOT
+        assert found.active.sum() == 4 and found.dealiased[rows].all() and not found.doppler_drift
+        delay_s = world.delay_s - world.doppler_hz * now / LINK.carrier_hz
+        gain = world.gain * np.exp(2j * np.pi * world.doppler_hz * now)
+        pairs = [
+            (found.azimuth_deg, world.azimuth_deg, found.azimuth_error_deg),
+            (found.elevation_deg, world.elevation_deg, found.elevation_error_deg),
+            (found.distance_m, world.distance_m, found.distance_error_m),
+            (found.delay_s, delay_s, found.delay_error_s),
+            (found.doppler_hz, world.doppler_hz, found.doppler_error_hz),
+            (found.gain[:, 0, 0], gain, found.gain_error[:, 0, 0]),
+        ]
+        scores.append([np.abs(np.asarray(value)[rows] - truth) / error[rows] for value, truth, error in pairs])
+    np.testing.assert_allclose(np.sqrt(np.mean(np.square(scores), (0, 2))), 1.1, atol=0.6)
+    assert "front from back" in found.ambiguity
+
+
+def test_a_far_field_distance_shows_as_unknown():
+    found = run(World.separated(0, distance_m=np.full(4, 1e6)).episode(LINK)[0]).paths
+    assert np.isinf(found.distance_m[found.active]).all() and np.isinf(found.distance_error_m[found.active]).all()
+
+
+@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.parametrize("squint", [False, True])
+@pytest.mark.parametrize("delay_drift", [False, True])
+def test_the_physics_is_learned_from_the_data(moving, squint, delay_drift):
+    world = World.separated(2, user_distance_m=40 if moving else 1e7)
+    h, future = world.episode(LINK, 30, squint=squint, delay_drift=delay_drift)
+    result = run(h)
+    found = result.paths
+    assert (found.doppler_drift, found.squint, found.delay_drift, found.active.sum()) == (
+        moving,
+        squint,
+        delay_drift,
+        4,
+    )
+    assert error_db(result.h, future)[7] < -48
+    rate = -((world.speed * np.sin(world.heading)) ** 2) / world.user_distance_m / WAVELENGTH
+    np.testing.assert_allclose(found.doppler_rate_hz_s[matched(found, world)], rate, atol=150)
+
+
+def test_clusters_of_unresolved_rays_are_predicted():
+    errors = []
+    for seed in range(6):
+        h, future = World.clustered(seed).episode(LINK)
+        result = run(h)
+        errors.append(error_db(result.h, future)[[0, -1]])
+        assert not result.paths.doppler_drift  # rays that beat must not pass for a changing Doppler
+    assert np.all(np.mean(errors, 0) < [-33, -18])
+
+
+@pytest.mark.parametrize("snr_db", [-10, 200])
+def test_extremes_of_noise(snr_db):
+    h, future = World.separated(3).episode(LINK, snr_db)
+    result = run(h)
+    assert result.paths.active.sum() == 4 and error_db(result.h, future)[0] < max(-snr_db - 28, -65)
+
+
+def test_an_irregular_dual_polarised_array_and_two_user_antennas_share_the_paths():
+    rng, world = np.random.default_rng(0), World.separated(4, 3)
+    sites = rng.uniform(-1, 1, (24, 3)) * [1, 4, 2] * WAVELENGTH
+    link = make_link(tones=6, bs_positions=np.tile(sites, (2, 1)), bs_polarization=np.repeat([0, 1], 24))
+    single, slots = make_link(tones=6, bs_positions=sites), np.arange(HISTORY + HORIZON)
+    h = np.block(
+        [[[dataclasses.replace(world, gain=gaussian(rng, 3)).channel(single, slots)] for _ in "vh"] for _ in "ab"]
+    )
+    result = run(noisy(h[:HISTORY], 20), link)
+    assert result.paths.active.sum() == 3 and result.paths.gain.shape[1:] == (2, 2) and not result.paths.ambiguity
+    assert error_db(result.h, h[HISTORY:])[-1] < -28
+
+
+def test_the_gradient_matches_finite_differences_and_a_line_cannot_fix_elevation(x64):
+    link, rng = make_link(16, 1, 4), np.random.default_rng(0)
+    h, future = World.separated(0, 2).episode(link, 25, samples=8)
+
+    def loss(x):
+        result = predict(x, link, 4, Paths(max_paths=32))
+        return jnp.sum((result.h * future[:4].conj()).imag), result.paths
+
+    both = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    (_, found), gradient = both(h := h.astype(complex))
+    for step in gaussian(rng, 3, *h.shape):
+        expected = slope(lambda x: both(x)[0][0], h, step, 1e-4)
+        assert np.sum(np.asarray(gradient) * step).real == pytest.approx(expected, rel=1e-2)
+    assert np.isinf(found.elevation_error_deg[:2]).all() and "cone" in found.ambiguity
+
+
+class TestTracker:
+    tracker = Tracker(HORIZON)
+
+    @staticmethod
+    @jax.jit
+    def follow(state, samples):
+        return jax.lax.scan(Tracker(HORIZON).step, state, samples)[1]
+
+    def test_it_stays_within_3_db_of_fitting_afresh_for_100_slots(self):
+        clean = World.separated(5, 6, user_distance_m=20).channel(LINK, np.arange(HISTORY + 100 + HORIZON), squint=True)
+        h = noisy(clean[: HISTORY + 100], 20)
+        tracked = self.follow(self.tracker.start(h[:HISTORY], LINK)[0], h[HISTORY:]).h
+        errors = []
+        for step in range(100):
+            end = HISTORY + step + 1
+            errors.append(
+                [error_db(x, clean[end : end + HORIZON]) for x in (tracked[step], run(h[end - HISTORY : end]).h)]
+            )
+        ours, afresh = 10 * np.log10(np.mean(10 ** (np.array(errors) / 10), 0))
+        assert np.all(ours < afresh + 3) and ours[0] < -45
+
+    def test_paths_appear_and_die_and_a_bad_sample_is_survived(self):
+        world, slots = World.separated(6), np.arange(HISTORY + 101)
+        gains = [[1, 1, 1, 0]] * 30 + [[1, 1, 1, 1]] * 30 + [[0, 0, 1, 1]] * 57
+        clean = np.concatenate(
+            [
+                dataclasses.replace(world, gain=world.gain * g).channel(LINK, [t])
+                for t, g in zip(slots, gains, strict=True)
+            ]
+        )
+        h = noisy(clean[:-1], 20)
+        h[HISTORY + 72, 0, 0, 0] = np.nan
+        result = self.follow(self.tracker.start(h[:HISTORY], LINK)[0], h[HISTORY:])
+        assert np.sum(result.paths.active, 1)[np.array([10, 42, 70, 99])].tolist() == [3, 4, 2, 2]
+        assert np.flatnonzero(~result.ok).tolist() == list(range(72, 72 + HISTORY))
+        assert error_db(result.h[-1, 0], clean[-1]) < -45
