@@ -1,0 +1,191 @@
+"""The command line of every experiment, and where its numbers and its plot go."""
+
+import argparse
+import dataclasses
+import hashlib
+import importlib
+import inspect
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from wtmp_jax import Wtmp
+from wtmp_jax.channel import Scenario, scenario
+from wtmp_jax.cli.arguments import count, seed
+from wtmp_jax.cli.output import save_plot
+from wtmp_jax.cli.runtime import prepare
+from wtmp_jax.evaluation.plots import style
+from wtmp_jax.io import read_sweep, sweep
+from wtmp_jax.predictors import METHODS, Method
+
+HISTORY, HORIZON, PILOT_SNR_DB = 16, 32, 20.0
+PREDICTORS: dict[str, Method] = {
+    **METHODS,
+    "wtmp-omp": Wtmp(pursuit="omp", refined=False),
+    "wtmp-somp": Wtmp(pursuit="somp", refined=False),
+}
+LABELS = {
+    "stationary": "Stationary",
+    "hold": "No prediction",
+    "pad": "PAD",
+    "wtmp-omp": "WTMP, grid",
+    "wtmp-somp": "WTMP-SOMP, grid",
+    "wtmp": "WTMP, refined",
+    "bound": "Cramér-Rao bound",
+}
+
+
+def _describe(value: Any) -> Any:
+    """A setting in plain JSON. A function stands as its name and a hash of its source."""
+    if dataclasses.is_dataclass(value):
+        return {
+            "type": type(value).__name__,
+            **{f.name: _describe(getattr(value, f.name)) for f in dataclasses.fields(value)},
+        }
+    if isinstance(value, Mapping):
+        return {name: _describe(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_describe(item) for item in value]
+    if callable(value) and hasattr(value, "__qualname__"):
+        return f"{value.__qualname__} {hashlib.sha256(inspect.getsource(value).encode()).hexdigest()[:12]}"
+    return value
+
+
+class Run(eqx.Module):
+    """The options of one run."""
+
+    out: Path
+    quick: bool
+    drops: int | None
+    seed: int
+    plot_only: bool
+    fresh: bool
+    added: dict[str, Method]
+
+    @property
+    def users(self) -> int:
+        return 4 if self.quick else 16
+
+    def scene(self, name: str = "paper", **changes: Any) -> Scenario:
+        """A scenario. A quick run has an eighth of the columns, a quarter of the tones and few rays."""
+        scene = scenario(name, **changes)
+        if self.quick:
+            scene = dataclasses.replace(
+                scene, columns=max(scene.columns // 8, 4), tones=min(scene.tones, 12), rays=min(scene.rays, 2)
+            )
+        return scene
+
+    def points(self, *values: Any) -> list[Any]:
+        """The points along an axis; a quick run keeps two."""
+        return list(values[:2] if self.quick else values)
+
+    def methods(self, *names: str) -> dict[str, Method]:
+        return {name: PREDICTORS[name] for name in names} | self.added
+
+    def sweep(
+        self, name: str, trial: Callable[..., Mapping[str, Any]], drops: int, **settings: Any
+    ) -> dict[str, np.ndarray]:
+        """The results of `trial(keys, **settings)`, computed as far as they are not yet saved."""
+        path = self.out / f"{name}.json"
+        common = {
+            "version": version("wtmp-jax"),
+            "horizon": HORIZON,
+            "usual_history": HISTORY,
+            "usual_pilot_snr_db": PILOT_SNR_DB,
+        }
+        described = _describe(common | settings)
+        if self.plot_only:
+            saved, results = read_sweep(path)
+            if saved != {"seed": self.seed, **described}:
+                raise ValueError(
+                    f"{path} was made with other settings; give the --quick, --seed and --add that made it"
+                )
+            return results
+        if self.fresh and jax.process_index() == 0:
+            path.unlink(missing_ok=True)
+        batch = -(-jax.device_count() // settings.get("users", 1))
+        drops = self.drops or (2 if self.quick else drops)
+        return sweep(partial(trial, **settings), path, drops=drops, settings=described, seed=self.seed, batch=batch)
+
+    def save(self, name: str, figure: Figure) -> None:
+        if jax.process_index() == 0:
+            save_plot(figure, self.out / f"{name}.png")
+            print(f"Saved {self.out / name}.png")
+
+
+def curve(axes: Axes, x: Any, drops: np.ndarray, method: str, in_db: bool = False, **options: Any) -> None:
+    """The mean of drops[drop, x], in a band from the lowest drop to the highest."""
+    mean, low, high = (10 * np.log10(y) if in_db else y for y in (drops.mean(0), drops.min(0), drops.max(0)))
+    look: dict[str, Any] = (
+        {"label": LABELS.get(method, method), "markevery": max(1, len(mean) // 8)} | style(method) | options
+    )
+    axes.plot(x, mean, **look)
+    axes.fill_between(x, low, high, color=look["color"], alpha=0.12, linewidth=0)
+
+
+def doubling_axis(axes: Axes, values: Sequence[int], label: str) -> None:
+    axes.set_xscale("log", base=2)
+    axes.set_xticks(values, [str(value) for value in values])
+    axes.set_xlabel(label)
+
+
+def split(keys: Array, parts: int) -> Array:
+    """[drop·part]."""
+    return jax.vmap(lambda key: jax.random.split(key, parts))(keys).reshape(-1)
+
+
+def _imported(name: str) -> Method:
+    module, _, attribute = name.partition(":")
+    sys.path.append(str(Path.cwd()))
+    try:
+        return getattr(importlib.import_module(module), attribute)  # type: ignore[no-any-return]
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"--add takes MODULE:FUNCTION, and cannot load {name!r}: {error}") from error
+
+
+def launch(*experiments: Callable[[Run], None]) -> None:
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    add = parser.add_argument
+    add("--out", type=Path, help="the folder of the plots and numbers (default: results, or results/quick)")
+    add("--quick", action="store_true", help="a tiny array and few users: shows that it runs, and no more")
+    add("--drops", type=count, help="how many random drops (default: each script's own)")
+    add("--seed", type=seed, default=0)
+    add("--plot-only", action="store_true", help="redraw from the saved numbers")
+    add("--fresh", action="store_true", help="discard the saved numbers instead of resuming")
+    add("--add", action="append", default=[], metavar="MODULE:FUNCTION", help="your own predictor(h, link, horizon)")
+    add("--cpu-devices", type=count, help="split the CPU into so many devices")
+    add(
+        "--hosts",
+        nargs=3,
+        metavar=("ADDRESS:PORT", "COUNT", "INDEX"),
+        help="the first host's address, and which host this is",
+    )
+    options = parser.parse_args()
+    try:
+        if options.cpu_devices:
+            jax.config.update("jax_num_cpu_devices", options.cpu_devices)
+        if options.hosts:
+            address, hosts, index = options.hosts
+            jax.distributed.initialize(
+                address, int(hosts), int(index), coordinator_bind_address=address, cluster_detection_method="deactivate"
+            )
+        prepare(short_run=options.quick)
+        out = options.out or Path("results", "quick" if options.quick else "")
+        out.mkdir(parents=True, exist_ok=True)
+        added = {name.partition(":")[2]: _imported(name) for name in options.add}
+        for experiment in experiments:
+            experiment(Run(out, options.quick, options.drops, options.seed, options.plot_only, options.fresh, added))
+    except (ValueError, OSError) as error:
+        parser.exit(2, f"error: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130, "interrupted; the same command resumes\n")

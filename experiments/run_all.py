@@ -1,0 +1,31 @@
+"""Runs every experiment but the benchmark."""
+
+import ablation
+import analysis
+import figure2
+import figure3
+import figure4
+import figure5
+import figure6
+import figure7
+import refinement
+import sensitivity
+import settings_search
+from common import launch
+
+SCRIPTS = (
+    figure2,
+    figure3,
+    figure4,
+    figure5,
+    figure6,
+    figure7,
+    analysis,
+    sensitivity,
+    refinement,
+    ablation,
+    settings_search,
+)
+
+if __name__ == "__main__":
+    launch(*(script.main for script in SCRIPTS))
