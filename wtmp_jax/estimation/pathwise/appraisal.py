@@ -29,13 +29,14 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
     factor, scale = problem.factor(normal, 1e-6 if point.paths.dtype == jnp.float32 else 0.0)
     root = jnp.nan_to_num(solve_triangular(factor, jnp.diag(scale), lower=True))
     inverse = root.T @ root
+    diagonal = jnp.maximum(jnp.diag(inverse), tiny(root) ** 2)  # that of a pinned parameter is far below `tiny`
 
     def by_path(x: Array) -> Array:
         return x.reshape(width, count).T
 
     # Take each parameter's own prior back out of its posterior, without subtracting precisions.
     step = inverse @ problem.gradient(point, normal)
-    precision = jnp.maximum(jnp.sum(inverse * normal.hessian, 1) / (jnp.diag(inverse) + tiny(step)), 0)
+    precision = jnp.maximum(jnp.sum(inverse * normal.hessian, 1) / diagonal, 0)
     pull = jnp.where(precision > 0, (normal.match.imag - normal.hessian @ step) / (precision + tiny(step)), 0)
 
     # A path is worth what the others cannot make up for, by their gains and by moving.
@@ -45,7 +46,7 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
     own = np.arange(count)
     moving = jnp.einsum("pik,pjk->pij", spread, response)
     shared = spread.reshape(count, -1, width, count)[own, :, :, own]
-    sigma = jnp.sqrt(by_path(jnp.diag(inverse)) + tiny(step))
+    sigma = jnp.sqrt(by_path(diagonal))
     block = inverse.reshape(width, count, width, count)[:, own, :, own] / sigma[:, :, None] / sigma[:, None]
     shared = shared / sigma[:, None]
     held = shared @ jnp.linalg.solve(block + 1e-5 * jnp.eye(width, dtype=block.dtype)[None], jnp.swapaxes(shared, 1, 2))
@@ -65,7 +66,7 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
     rows = group._replace(
         paths=point.paths,
         gains=point.gains,
-        variance=noise / 2 * by_path(jnp.diag(inverse)),
+        variance=noise / 2 * by_path(diagonal),
         gain_variance=gain_variance,
         estimate=point.paths + by_path(step + pull),
         information=2 / noise * by_path(precision),

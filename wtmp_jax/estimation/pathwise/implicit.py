@@ -1,5 +1,6 @@
 """Derivatives of a converged fit, by the implicit function theorem. The search itself is never differentiated."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -59,10 +60,12 @@ def _response(terms: int, change: Array, data: Array, sampling: Sampling, fit: F
         x = colour(y)
         return whiten((stiffness + floor.reshape(x.shape)) * x - curvature(x))
 
+    def solve(operator: Callable[[Array], Array], y: Array) -> Array:
+        return gmres(operator, y, tol=eps(data) ** 0.5, restart=8, maxiter=1, solve_method="incremental")[0]
+
+    # By itself GMRES cannot be transposed, as its tolerance depends on the right-hand side.
     push = jax.jvp(lambda y: pull(solution, y), (data,), (change,))[1]
-    return colour(
-        gmres(hessian, whiten(push), tol=eps(data) ** 0.5, restart=8, maxiter=1, solve_method="incremental")[0]
-    )
+    return colour(lax.custom_linear_solve(hessian, whiten(push), solve, transpose_solve=solve))
 
 
 def attached(data: Array, sampling: Sampling, fit: Fit, terms: int) -> Fit:
