@@ -18,11 +18,12 @@ from helpers import (
     noisy,
     panel,
     quadriga_paths,
-    quadriga_response,
+    quadriga_response,rays_of,
 )
 from scipy.spatial.transform import Rotation
 
 from wtmp_jax import predict
+from wtmp_jax.estimation import prediction_bound
 from wtmp_jax.io import ChannelWarning, load, save
 from wtmp_jax.io.layouts import PRESETS
 
@@ -244,15 +245,21 @@ class TestPrediction:
         recording = load({key: getattr(link, key) for key in SETTINGS} | {"h": h} | changes)
         return error_db(predict(recording.h, recording.link, HORIZON, "paths").h, future)[-1]
 
+    def bound(self, world, link):
+        """One draw of the noise seldom falls 5 dB above this."""
+        return 10 * np.log10(prediction_bound(rays_of(world), link, 16, 0.01, HORIZON)[-1])
+
     def test_an_array_elsewhere_and_in_another_plane(self):
         moved = Rotation.from_euler("zy", [90, 90], degrees=True).apply(self.link.bs_positions) + np.array(
             [100, -40, 25]
         )
-        assert self.error(World.separated(0), self.link, bs_positions=moved) < -42
+        usual = self.error(World.separated(0), self.link)
+        assert self.error(World.separated(0), self.link, bs_positions=moved) == pytest.approx(usual, abs=0.3)
+        assert usual < self.bound(World.separated(0), self.link) + 5
 
     def test_wide_spacing_and_tones_in_fft_order_with_a_gap_at_dc(self):
         link = make_link(bs_positions=panel(32, 2, 0.9), subcarrier_hz=np.r_[1:9, -8:0] * 1.1e6)
-        assert self.error(World.separated(0), link) < -38
+        assert self.error(World.separated(0), link) < self.bound(World.separated(0), link) + 5
 
     def test_quadriga_libs_own_output(self, tmp_path):
         scatterers = np.random.default_rng(1).uniform([8, -15, -3], [30, 15, 3], (4, 3))

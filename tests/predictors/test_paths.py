@@ -22,22 +22,33 @@ def matched(found, world):
     return np.where(found.active, gap, np.inf).argmin(1)
 
 
-@pytest.mark.parametrize("snr_db", [10, 20, 30])
-def test_errors_are_within_3_db_of_the_bound(snr_db):
-    world, squares = World.separated(0), []
+def above_the_bound_db(world, link, snr_db):
+    """Over 50 draws of the noise: of direction cosine, curvature, and the prediction 1 and 32 slots ahead."""
+    clean, squares = world.channel(link, np.arange(HISTORY + HORIZON)), []
     for seed in range(50):
-        h, future = world.episode(LINK, snr_db, seed=seed)
-        result = run(h)
+        result = run(noisy(clean[:HISTORY], snr_db, seed), link)
         rows, sources = matched(result.paths, world), result.paths.sources
-        cosine, curvature = (
-            sources.direction[rows, 1] - world.directions[:, 1],
-            sources.curvature[rows] - 1 / world.distance_m,
-        )
-        squares.append([np.mean(cosine**2), np.mean(curvature**2), *10 ** (error_db(result.h, future)[[0, -1]] / 10)])
-    setting = rays_of(world), LINK, HISTORY, 10 ** (-snr_db / 10)
+        cosine = sources.direction[rows, 1] - world.directions[:, 1]
+        curvature = sources.curvature[rows] - 1 / world.distance_m
+        predicted = 10 ** (error_db(result.h[[0, -1]], clean[[HISTORY, -1]]) / 10)
+        squares.append([np.mean(cosine**2), np.mean(curvature**2), *predicted])
+    setting = rays_of(world), link, HISTORY, 10 ** (-snr_db / 10)
     bound, ahead = parameter_bound(*setting), prediction_bound(*setting, HORIZON)
     least = np.array([bound.direction[:, 1].mean(), bound.curvature.mean(), ahead[0], ahead[-1]])
-    assert np.all(np.abs(10 * np.log10(np.mean(squares, 0) / least)) < 3)
+    return 10 * np.log10(np.mean(squares, 0) / least)
+
+
+@pytest.mark.parametrize("snr_db", [10, 20, 30])
+def test_errors_are_within_3_db_of_the_bound(snr_db):
+    link = make_link(256, 2, subcarrier_hz=(np.arange(51) - 25) * 360e3)
+    world = World.separated(0, distance_m=np.array([12.0, 20, 31, 44]))
+    assert np.all(np.abs(above_the_bound_db(world, link, snr_db)) < 3)
+
+
+def test_a_doppler_too_noisy_to_dealias_doubles_the_error_far_ahead():
+    """The bound ties the delay drift to the Doppler. Fitted by itself, it adds as much error again."""
+    *near, far = above_the_bound_db(World.separated(0), LINK, 10)
+    assert np.all(np.abs(near) < 3) and far == pytest.approx(3, abs=1)
 
 
 def test_the_paths_are_reported_within_their_standard_errors():
@@ -81,7 +92,8 @@ def test_the_physics_is_learned_from_the_data(moving, squint, delay_drift):
         delay_drift,
         4,
     )
-    assert error_db(result.h, future)[7] < -48
+    bound = prediction_bound(rays_of(world), LINK, HISTORY, 1e-3, HORIZON, doppler_rate=moving)
+    assert error_db(result.h, future)[7] < 10 * np.log10(bound[7]) + 5  # one draw; 1 in 100 is further off
     rate = -((world.speed * np.sin(world.heading)) ** 2) / world.user_distance_m / WAVELENGTH
     np.testing.assert_allclose(found.doppler_rate_hz_s[matched(found, world)], rate, atol=150)
 

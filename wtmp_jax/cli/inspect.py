@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..channel import Link, near_field_region
@@ -86,7 +87,7 @@ def run(options: argparse.Namespace) -> None:
     figure, (left, right) = plots.panels(2)
     left.plot(slot_ms * np.arange(len(h)), similarity, marker=".")
     left.set(xlabel="Age (ms)", ylabel="Correlation", ylim=(0, 1.05), title="How fast the channel ages")
-    profile = np.mean(np.abs(np.asarray(to_delay(h, link))) ** 2, (0, 1, 2))
+    profile = np.mean(np.abs(np.asarray(to_delay(jnp.asarray(h), link))) ** 2, (0, 1, 2))
     right.plot(
         1e9 * np.arange(len(profile)) / len(profile) / spacing,
         10 * np.log10(profile / profile.max() + 1e-12),

@@ -14,6 +14,7 @@ from ..estimation.pathwise.model import RATE
 from ..estimation.pathwise.report import phase_variance
 from ..estimation.pathwise.search import Effort
 from ..estimation.pathwise.state import Fit
+from ..estimation.recording import live_parts
 from .base import Prediction, Predictor
 from .linear import Filter, Linear, from_taps, to_taps
 from .paths import Observed, Paths
@@ -66,7 +67,8 @@ def _paths(method: Paths, h: Array, link: Link, horizon: int, noise: Array) -> _
     slots = sampling.slots[-1] + jnp.arange(horizon + 1, dtype=noise.dtype)
     rival = lax.stop_gradient(observed).at(early, slots)
     apart = _power(rival[1:] - lax.stop_gradient(prediction.h), 0)
-    missed = jnp.mean(abs2(rival[0] - lax.stop_gradient(h[-1])))
+    antennas, tones = live_parts(h)
+    missed = jnp.mean(abs2(rival[0] - lax.stop_gradient(h[-1])), where=(antennas[:, None] & tones[None])[None])
     expected = _own_error(fit, slots[1:])
     # The fit's own error is blind to a wrong set of paths, and the gap to errors that both fits share.
     # The weights were fitted on 80 varied channels; the first factor allows for the shorter history.

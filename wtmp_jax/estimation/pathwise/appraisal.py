@@ -14,13 +14,18 @@ _TWIN_STEP = 0.8  # radians of RMS phase between a path and the twin that is tri
 
 
 def _merging_discount(point: Point) -> Array:
-    """Two paths that almost coincide can merge midway, which costs less than the linear model of the cost says."""
+    """Two close paths can merge midway, which costs less than the linear model of the cost says.
+
+    In a cluster more rays are to be expected, so there only a pair that almost coincides gets the discount.
+    """
     products = gram(point.space) * gram(point.time[:, 0])
     size = jnp.diag(products).real + tiny(products)
     overlap = jnp.where(np.eye(len(size), dtype=bool), 0, abs2(products) / size[:, None] / size[None])
     partner = point.gains[jnp.argmax(overlap, 1)]
     share = jnp.sum(abs2(partner), 1) / (jnp.sum(abs2(partner + point.gains), 1) + tiny(size))
-    return jnp.where(jnp.max(overlap, 1) > 0.97, jnp.clip(share, 0.2, 1), 1)
+    closest = jnp.max(overlap, 1)
+    lone_pair = (closest > 0.6) & (jnp.sum(overlap, 1) < closest + 0.02)
+    return jnp.where(lone_pair | (closest > 0.97), jnp.clip(share, 0.2, 1), 1)
 
 
 def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Array]:

@@ -140,8 +140,12 @@ class _Descent(NamedTuple):
 
 
 def polish(problem: Problem, tolerance: Array, iterations: Array | int) -> tuple[Point, Normal, Array]:
-    """Descend until a step promises less than `tolerance`. Also returns whether that was reached."""
+    """Descend until a step promises less than `tolerance`. Also returns whether that was reached.
+
+    Double precision goes on much further, so that the fit is a smooth function of the data.
+    """
     aperture = problem.sampling.aperture
+    goal, iterations = (tolerance, iterations) if tolerance.dtype == jnp.float32 else (1e-7 * tolerance, 2 * iterations)
     evaluate, linearise = jax.jit(lambda x: problem.evaluate(x)), jax.jit(lambda x: problem.linearise(x))  # traced once
 
     def iterate(state: _Descent) -> _Descent:
@@ -173,6 +177,6 @@ def polish(problem: Problem, tolerance: Array, iterations: Array | int) -> tuple
         jnp.zeros((), int),
     )
     end = lax.while_loop(
-        lambda s: (s.iteration == 0) | ((s.promise > tolerance) & (s.iteration <= iterations)), iterate, start
+        lambda s: (s.iteration == 0) | ((s.promise > goal) & (s.iteration <= iterations)), iterate, start
     )
     return end.point, end.normal, end.promise <= tolerance
