@@ -15,6 +15,7 @@ from .model import DELAY, DRIFT, Sampling, as_real
 from .state import Table
 
 _REACH = 2.2  # delay cells on each side of a window's centre
+_TIGHT = 1.5  # nats of coupling; two paths one radian of RMS phase apart have 0.7
 _SETTLED = 2.0  # handicap, in nats of coupling, of a path that needs no more work
 
 
@@ -52,10 +53,13 @@ class Window(NamedTuple):
         return (local.reshape(-1, 2 * self.basis.shape[1]) @ as_real(self.basis.T)).reshape(shape)
 
 
-def gather(table: Table, waiting: Array, sampling: Sampling, window: Window, size: int) -> tuple[Array, Window]:
+def gather(
+    table: Table, waiting: Array, sampling: Sampling, window: Window, usual: int, size: int
+) -> tuple[Array, Window]:
     """Grow a group from the strongest waiting path, always along the tightest coupling.
 
-    The group's border then cuts only weak couplings. Unused places get an index past the capacity.
+    The group's border then cuts only weak couplings. It ends at the `usual` size, unless that would cut a
+    tight one. Unused places get an index past the capacity.
     """
     capacity, paths = len(waiting), table.paths[:, :DRIFT]
     seed = jnp.argmax(jnp.where(waiting, jnp.sum(abs2(table.gains), 1), -1))
@@ -86,4 +90,9 @@ def gather(table: Table, waiting: Array, sampling: Sampling, window: Window, siz
         free.at[seed].set(True),
         jnp.full_like(paths[:, 0], jnp.inf),
     )
-    return lax.while_loop(lambda state: (state[0] < size) & state[3].any(), grow, start)[1], window
+
+    def growing(state: tuple) -> Array:
+        count, _, newest, free, link = state
+        return (count < size) & free.any() & ((count != usual) | (link[newest] < _TIGHT))
+
+    return lax.while_loop(growing, grow, start)[1], window

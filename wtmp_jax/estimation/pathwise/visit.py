@@ -14,7 +14,7 @@ from .model import DELAY, Sampling
 from .polish import Problem, combine, polish, time_features
 from .state import Table
 
-_GROUP, _SMALL = 32, 8  # paths polished together; a sparse channel gets by with the small size
+_SMALL, _USUAL, _LARGE = 8, 32, 64  # paths polished together: lone ones, a cluster, and clusters that overlap
 _ITERATIONS, _PRUNINGS = 5, 2
 _RIDGE = 4.0  # a gain's prior power is its group's mean over this
 _HEAT, _COOLING = 2000.0, 2  # annealing starts from this many times the ridge, and undoes that in so many steps
@@ -82,7 +82,7 @@ def visit_all(
 ) -> Table:
     def visit(state: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
         table, waiting, residual = state
-        members, moved = gather(table, waiting, sampling, window, _GROUP)
+        members, moved = gather(table, waiting, sampling, window, _USUAL, _LARGE)
         group = table.rows(members)
         group = group._replace(active=group.active & (members < len(waiting)))
         anneal = jnp.any(group.active & (terms.forced & waiting)[members])
@@ -92,7 +92,8 @@ def visit_all(
             rows, after = _improve(group.rows(slice(size)), before, sampling, moved, terms, anneal, gain_prior)
             return group.put(slice(size), rows), after
 
-        rows, after = lax.cond(group.size <= _SMALL, partial(improve, _SMALL), partial(improve, _GROUP))
+        fitting = jnp.sum(group.size > jnp.asarray([_SMALL, _USUAL]))
+        rows, after = lax.switch(fitting, [partial(improve, size) for size in (_SMALL, _USUAL, _LARGE)])
         residual += moved.expand(after - before, residual.shape)
         return table.put(members, rows), waiting.at[members].set(False, mode="drop"), residual
 
