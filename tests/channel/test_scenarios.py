@@ -43,3 +43,19 @@ def test_the_circular_spread_of_two_rays_has_its_closed_form():
 def test_a_bad_setting_is_named(changes):
     with pytest.raises(ValueError, match=next(iter(changes))):
         scenario("paper", **changes)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("cdl-d", {"bs_slants_deg": (45.0, -45.0), "distance_m": (2, 5)}),
+        ("paper-los", {"user_distance_m": (5, 9), "tone_spacing_hz": 3e6}),
+        ("paper", {"delay_drift": False, "tones": 1}),
+        ("moving", {}),
+    ],
+)
+def test_summing_each_cluster_first_gives_the_same_channel(x64, name, changes):
+    scene, key = scenario(name, **{"columns": 8, "tones": 5} | changes), jax.random.key(0)
+    by_ray = scene.channel(scene.draw(key, dtype=complex), np.arange(9))
+    np.testing.assert_allclose(scene.simulate(key, 9, dtype=complex), by_ray, atol=1e-10)
+    np.testing.assert_allclose(scene.simulate(key, 9), by_ray, atol=2e-4)

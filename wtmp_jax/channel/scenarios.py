@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 
 from .._numerics import LIGHT_SPEED, TWO_PI, abs2, cast, compiled, require, setting, times
 from .arrays import planar_array, polarization_gain
-from .cdl import CDL
+from .cdl import CDL, RAY_OFFSETS
 from .clusters import cdl_profile, random_profile, uniforms
 from .link import Link
 from .rays import Rays, synthesize
+from .taps import drift_terms, synthesize_clusters
 from .wavefront import Sources, Wavefront, unit_vector
 
 
@@ -98,6 +99,22 @@ class Scenario(eqx.Module):
         return synthesize(
             rays, self.link(), slots, wavefront=self.wavefront, delay_drift=self.delay_drift, squint=self.squint
         )
+
+    def simulate(self, key: Array, samples: int, *, dtype: Any = jnp.complex64) -> Array:
+        """`channel(draw(key), range(samples))`, but several times as fast, as it knows the clusters."""
+        require(samples >= 1, f"samples must be at least 1, not {samples}")
+        return _simulate(self, key, samples, jax.dtypes.canonicalize_dtype(dtype))
+
+
+@compiled
+def _simulate(scene: Scenario, key: Array, samples: int, dtype: np.dtype) -> Array:
+    rays, size = scene.draw(key, dtype=dtype), len(RAY_OFFSETS) if scene.cdl else scene.rays
+    track_m = scene.speed_kmh / 3.6 * scene.slot_s * (samples - 1)
+    drift_rad = scene.delay_drift * TWO_PI * track_m * (scene.tones // 2) * scene.tone_spacing_hz / LIGHT_SPEED
+    terms = drift_terms(drift_rad, dtype, size // 2)
+    if scene.squint or terms is None:
+        return scene.channel(rays, np.arange(samples))
+    return synthesize_clusters(rays, scene.link(), samples, size, terms, scene.wavefront)
 
 
 @compiled

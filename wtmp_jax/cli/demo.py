@@ -27,7 +27,7 @@ def run(options: argparse.Namespace) -> None:
     output.check_plot(options.plot)
     runtime.prepare()
     scene, keys = scenario(options.scenario), jax.random.split(jax.random.key(options.seed))
-    channel = scene.channel(scene.draw(keys[0]), np.arange(_HISTORY + _HORIZON))
+    channel = scene.simulate(keys[0], _HISTORY + _HORIZON)
     history = add_noise(keys[1], channel[:_HISTORY], _SNR_DB)
     print(
         f"{scene.columns} x {scene.rows} antennas, {scene.carrier_hz / 1e9:g} GHz, {scene.speed_kmh:g} km/h, "

@@ -76,7 +76,7 @@ def run(options: argparse.Namespace) -> None:
     require(small, f"a channel of shape {shape} with these rays is too large: the limit is {MOST_ENTRIES:,} entries")
     runtime.prepare()
     keys = jax.random.split(jax.random.key(options.seed))
-    clean = scene.channel(scene.draw(keys[0]), np.arange(options.samples))
+    clean = scene.simulate(keys[0], options.samples)
     h = clean if options.snr_db is None else add_noise(keys[1], clean, options.snr_db)
     require(np.isfinite(h).all(), "these settings give a channel that is not finite")
     save(options.output, h, scene.link(), extra={"h_clean": clean})

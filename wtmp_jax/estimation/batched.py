@@ -6,6 +6,7 @@ elementwise operation across the batch.
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._numerics import abs2, eps, phasor, times
@@ -43,6 +44,41 @@ def back_substitute(r: Array, active: Array) -> Array:
         return rest - r[:, index, None] * x[None], x
 
     return lax.scan(step, r[:, count:], jnp.arange(count), reverse=True)[1]
+
+
+def _geometric_sum(ratio: Array, terms: int) -> Array:
+    """1 + ratio + ... + ratio^(terms - 1), by doubling. The closed form fails where the ratio is near 1."""
+    if terms == 1:
+        return jnp.ones_like(ratio)
+    if terms % 2:
+        return 1 + ratio * _geometric_sum(ratio, terms - 1)
+    return (1 + ratio) * _geometric_sum(ratio * ratio, terms // 2)
+
+
+def amplitudes(modes: Array, series: Array, ridge: Array, active: Array) -> Array:
+    """The amplitudes [mode, batch] in series[time, batch] of the exponentials modes[time, mode, batch], with a ridge.
+
+    The normal equations need a floor under the ridge. Solving again on the residual takes back its bias.
+    """
+    count, poles = modes.shape[1], modes[1]
+    normal = _geometric_sum(poles.conj()[:, None] * poles[None], len(modes))
+    normal = jnp.where(active[:, None] & active[None], normal, 0)
+    diagonal = np.eye(count, dtype=bool)[..., None]
+    floor = 2 * (count + len(modes)) * eps(modes) * normal.real
+    normal += jnp.where(diagonal, jnp.where(active[None], ridge[None, None] + floor, 1), 0).astype(modes.dtype)
+
+    def eliminate(matrix: Array, index: Array) -> tuple[Array, None]:
+        """One step of Gauss-Jordan inversion in place."""
+        here, pivot = (jnp.arange(count) == index)[:, None], 1 / matrix[index, index].real[None]
+        row, column = times(jnp.where(here, 1, matrix[index]), pivot), matrix[:, index]
+        return jnp.where(here[:, None], row[None], jnp.where(here[None], 0, matrix) - column[:, None] * row[None]), None
+
+    inverse = lax.scan(eliminate, normal, jnp.arange(count))[0]
+
+    x = jnp.sum(inverse * jnp.sum(modes.conj() * series[:, None], 0)[None], 1)
+    residual = series - jnp.sum(modes * x[None], 1)
+    pull = jnp.sum(modes.conj() * residual[:, None], 0) - times(x, ridge[None])
+    return x + jnp.sum(inverse * pull[None], 1)
 
 
 def characteristic_polynomial(matrix: Array) -> Array:

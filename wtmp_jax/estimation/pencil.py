@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float
 
 from .._numerics import TWO_PI, abs2, as_complex, chunked, compiled, eps, phasor, require, times, tiny
-from .batched import back_substitute, characteristic_polynomial, orthogonalise, product, roots
+from .batched import amplitudes, back_substitute, characteristic_polynomial, orthogonalise, product, roots
 
 _MOST_POLES = 12  # by default; beyond this, roots from coefficients lose single precision
-_CHUNK = 512  # series at a time, to stay in the cache
+_CHUNK = 1500  # series at a time: few enough for the cache, and enough for several threads
 
 
 def _modes(frequency: Array, growth: Array, slots: Array) -> Array:
@@ -100,12 +100,10 @@ def _fit(
         poles = jnp.where(active & (abs2(poles) > 1e-12), poles, 1)
         frequency = jnp.arctan2(poles.imag, poles.real) / TWO_PI
         growth = jnp.zeros_like(frequency) if unit_circle else jnp.minimum(jnp.log(abs2(poles)) / 2, 1)
-        slots = jnp.arange(len(series), dtype=frequency.dtype)[None, :, None]
-        modes = jnp.where(active[:, None], _modes(frequency[:, None], growth[:, None], slots), 0)
-        ridge = jnp.sqrt(noise / (jnp.mean(abs2(series), 0) + eps(x)) + 1e2 * eps(x) ** 2)
-        penalty = np.eye(len(poles) + 1, len(poles), dtype=ridge.dtype)[..., None] * ridge[None, None]
-        system = jnp.concatenate([jnp.concatenate([modes, series[None]]), penalty.astype(x.dtype)], 1)
-        amplitude = times(back_substitute(orthogonalise(system, len(poles))[1], active)[:, 0], scale[None])
+        slots = jnp.arange(len(series), dtype=frequency.dtype)[:, None, None]
+        modes = jnp.where(active[None], _modes(frequency[None], growth[None], slots), 0)
+        ridge = noise / (jnp.mean(abs2(series), 0) + eps(x))
+        amplitude = times(amplitudes(modes, series, ridge, active), scale[None])
         if differenced:
             gain = _modes(frequency, growth, jnp.ones_like(growth)) - 1
             amplitude = times(amplitude * gain.conj(), 1 / (abs2(gain) + eps(x) ** 2))

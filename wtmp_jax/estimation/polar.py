@@ -105,6 +105,11 @@ class PolarSearch(eqx.Module):
         start = jnp.zeros((len(self.chirps), len(self.directions)), x.real.dtype)
         return lax.scan(lambda total, part: (total + jnp.sum(abs2(self.correlate(part)), 0), None), start, parts)[0]
 
+    def strongest(self, power: Array) -> tuple[Array, Array]:
+        """The ring and direction of the highest visible score. Two steps beat one argmax over all atoms."""
+        direction = jnp.argmax(jnp.where(self.visible, jnp.max(power, 0), -1))
+        return jnp.argmax(power[:, direction]), direction
+
     def foreshortening(self, cosines: Array) -> Array:
         """The chirp of a source over its curvature: the array looks smaller from the side."""
         weight = jnp.var(self.aperture.points**2, 0)

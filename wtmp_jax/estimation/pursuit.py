@@ -48,8 +48,7 @@ def _pursue(
         if explicit:
             local = explicit.strongest(state.power, state.residual)[None]
         else:
-            best = jnp.argmax(jnp.where(search.visible[None], state.power, -1))
-            local = search.source(*jnp.divmod(best[None], len(search.directions)))
+            local = search.source(*(index[None] for index in search.strongest(state.power)))
         if refined:
             along = atoms(aperture.points, local).conj().T @ state.residual
             local, _ = sharpen(aperture, sites, local, state.residual @ along.conj().T, 8)
