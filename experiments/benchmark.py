@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from common import HISTORY, HORIZON, PILOT_SNR_DB
 from jax import Array
+from profiling import profile
 from threadpoolctl import threadpool_limits
 
 from wtmp_jax import Link, Tracker, predict
@@ -74,17 +75,20 @@ class Bench:
 
     def episode(self, scene: Scenario, samples: int = HISTORY, seed: int = 0) -> tuple[Array, Array]:
         keys = jax.random.split(jax.random.key(seed))
-        h = scene.channel(scene.draw(keys[0]), np.arange(samples + HORIZON))
+        h = scene.simulate(keys[0], samples + HORIZON)
         return add_noise(keys[1], h[:samples], PILOT_SNR_DB), h[samples:]
 
     def simulation(self) -> dict[str, Row]:
-        scene = self.scene("cdl-c")
-        row = ours(lambda key: scene.channel(scene.draw(key), np.arange(HISTORY)), jax.random.key(0), repeats=31)
+        """Sionna's delays stand still, so the first row is the same work as its own."""
+        rows = {}
+        for title, drift in {"simulating CDL-C": False, "simulating CDL-C with delay drift": True}.items():
+            scene = self.scene("cdl-c", delay_drift=drift)
+            rows[title] = ours(partial(scene.simulate, samples=HISTORY), jax.random.key(0), repeats=101)
         try:
-            row |= {"baseline": "Sionna", "baseline_s": timed(baselines.sionna_cdl(scene, HISTORY))}
+            peer = {"baseline": "Sionna", "baseline_s": timed(baselines.sionna_cdl(scene, HISTORY), 15)}
         except ImportError:
-            row |= {"baseline": "Sionna is not installed"}
-        return {"simulating CDL-C": row}
+            peer = {"baseline": "Sionna is not installed"}
+        return {title: row | peer for title, row in rows.items()}
 
     def search(self) -> dict[str, Row]:
         scene, rows = self.scene(), {}
@@ -94,7 +98,7 @@ class Bench:
             *(np.asarray(x) for x in (aperture.points, grid.directions, grid.chirps))
         )
         for name, x in {"OMP": snapshots[:1], "SOMP": snapshots}.items():
-            row = ours(lambda grid, x: jnp.argmax(grid.power(x)), grid, x, repeats=31)
+            row = ours(lambda grid, x: grid.strongest(grid.power(x)), grid, x, repeats=301 if len(x) == 1 else 31)
             assert jnp.argmax(grid.power(jnp.asarray(x))) == baselines.dense_search(dictionary, x)
             slow = timed(partial(baselines.dense_search, dictionary, x), 15)
             rows[f"one grid search, {name}"] = row | {"baseline": "dense dictionary", "baseline_s": slow}
@@ -127,6 +131,9 @@ class Bench:
                         "peak_mb": peak_mb(),
                         "nmse_db": error,
                     }
+                if jax.default_backend() == "cpu":
+                    gflop, shares = profile(programs["paths"][0], h, link)
+                    rows[f"paths, {kind}"] |= {"gflop_s": gflop / rows[f"paths, {kind}"]["run_s"][1], "shares": shares}
                 start = time.perf_counter()
                 state = jax.block_until_ready(tracker.start(longer[:HISTORY], link)[0])
                 first = time.perf_counter() - start
@@ -203,7 +210,9 @@ class Bench:
         table = (self.simulation, self.search, self.pencil, self.paths, self.matmul, self.grid, self.command)
         return {part.__name__: part for part in table} | {
             "usual": partial(self.scaled, "usual size"),
-            "antennas": partial(self.scaled, "10 x antennas", columns=10 * usual.columns),
+            "antennas": partial(self.scaled, "10 x antennas", rows=10 * usual.rows),
+            # Eight times the aperture moves the Fresnel limit, and the scatterers with it, out to 156 m.
+            "aperture": partial(self.scaled, "8 x columns", columns=8 * usual.columns, distance_m=(200, 900)),
             "tones": partial(self.scaled, "12 x tones", tones=12 * usual.tones, tone_spacing_hz=30e3),
             "samples": partial(self.scaled, "10 x samples", samples=10 * HISTORY),
             "users": self.users,
@@ -212,7 +221,7 @@ class Bench:
 
 def _cells(name: str, row: Row) -> list[str]:
     def spread(times: list[float] | None) -> str:
-        return f"{1e3 * times[1]:.4g} ({1e3 * times[0]:.4g} to {1e3 * times[2]:.4g})" if times else ""
+        return "{1:g} ({0:g} to {2:g})".format(*(float(f"{1e3 * time:.3g}") for time in times)) if times else ""
 
     ratio = f"{row['baseline_s'][1] / row['run_s'][1]:.2f}" if "baseline_s" in row else ""
     others = [f"{row[key]:.1f}" if key in row else "" for key in ("compile_s", "peak_mb", "nmse_db", "gflop_s")]
@@ -260,6 +269,9 @@ def main() -> None:
         "GFLOP/s",
     ]
     print_table([head, *(_cells(name, row) for name, row in report["rows"].items())])
+    for name, row in report["rows"].items():
+        if "shares" in row:
+            print(f"Kernel time of {name}:", ", ".join(f"{kind} {share:.0%}" for kind, share in row["shares"].items()))
 
 
 if __name__ == "__main__":

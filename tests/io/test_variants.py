@@ -18,7 +18,8 @@ from helpers import (
     noisy,
     panel,
     quadriga_paths,
-    quadriga_response,rays_of,
+    quadriga_response,
+    rays_of,
 )
 from scipy.spatial.transform import Rotation
 
