@@ -156,9 +156,19 @@ def test_sizes_are_refused_from_the_header(refused):
     refused(PREDICT, "the limit is 65,536")
 
 
-def test_a_typing_error_in_a_table_is_located(refused):
-    Path("a.csv").write_text("x,y,z\n0,1,2\n0,l,2\n")
-    refused(f"{PREDICT} --positions a.csv", "line 3: 'l' is not a number")
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("0,l,2", "'l' is not a number"),
+        ("#N/A,1,2", "'#N/A' is not a number"),
+        ("0,1,#DIV/0!", "'#DIV/0!' is not a number"),
+        ("0,,2", "column 2 has no value"),
+        ("0,1", "column 3 has no value"),
+    ],
+)
+def test_a_typing_error_in_a_table_is_located(refused, row, cause):
+    Path("a.csv").write_text(f"x,y,z\n0,1,2\n{row}\n")
+    refused(f"{PREDICT} --positions a.csv", f"line 3: {cause}")
 
 
 @pytest.mark.parametrize(("error", "status"), [(KeyboardInterrupt(), 130), (OSError(28, "No space left on device"), 2)])

@@ -204,10 +204,10 @@ TABLES = {
     "title and empty rows": "\n".join(["Réseau 2", "", "x,y,z", *ROWS[:3], ",,", "", *ROWS[3:], ""]).encode("cp1252"),
     "spaces": "\n".join(["# metres", *ROWS]).replace(",", "  ").encode(),
     "named columns": "\n".join(
-        ["element,z (mm),y (mm)", *(f"e{i},{z},{y}" for i, (_, y, z) in enumerate(1e3 * LINK.bs_positions))]
-    )
-    .replace("\ne", "\n")
-    .encode(),
+        ["element,z (mm),y (mm)", *(f"{i},{z},{y}" for i, (_, y, z) in enumerate(1e3 * LINK.bs_positions))]
+    ).encode(),
+    "names, notes and an empty column": "\n".join(["name,,x,y,z,note", *(f"port a,,{r},ok" for r in ROWS)]).encode(),
+    "code fence": "\n".join(["```csv", *ROWS, "```"]).encode(),
 }
 
 

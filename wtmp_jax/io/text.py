@@ -15,6 +15,8 @@ from .atomic import FilePath
 _MOST_BYTES = 2**24
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
+_COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?]).*|^\s*```.*")  # but not a spreadsheet's error, such as #DIV/0!
+
 
 class Table(NamedTuple):
     header: list[str]  # in lower case, and empty if the file has none
@@ -54,7 +56,7 @@ def read_table(path: FilePath) -> Table:
         raise ValueError(f"cannot read {path}: {error.strerror}") from error
     require(len(data) <= _MOST_BYTES, f"{path} is too large for a table: the limit is {_MOST_BYTES:,} bytes")
     text = unicodedata.normalize("NFKC", _decode(data)).replace("\x1a", "").replace("\0", "")
-    lines = [(index, line.partition("#")[0].strip()[:4096]) for index, line in enumerate(text.splitlines(), 1)]
+    lines = [(index, _COMMENT.sub("", line[:4096]).strip()) for index, line in enumerate(text.splitlines(), 1)]
     lines = [(index, line) for index, line in lines if line.strip(',;|\t "')]
     require(lines, f"{path} is empty")
     last = lines[-1][1]
@@ -62,17 +64,23 @@ def read_table(path: FilePath) -> Table:
     delimiter = next((mark for mark in ";\t|" if mark in last), " " if spaced else ",")
 
     header: list[str] = []
-    rows: list[list[float | None]] = []
+    rows: dict[int, list[str]] = {}
     for index, line in lines:
         cells = _cells(line, delimiter)
-        row = [number(cell) for cell in cells]
-        if not rows and (not row or sum(value is None for value in row) * 2 > len(row)):
+        if rows or 2 * sum(number(cell) is not None for cell in cells) >= max(sum(map(bool, cells)), 1):
+            rows[index] = cells
+        else:
             header = [cell.casefold() for cell in cells]
-            continue
-        if None in row:
-            raise ValueError(f"{path}, line {index}: {cells[row.index(None)]!r} is not a number")
-        if rows and len(row) != len(rows[0]):
-            raise ValueError(f"{path}, line {index}: {len(row)} values, where the rows above have {len(rows[0])}")
-        rows.append(row)
     require(rows, f"{path} holds no rows of numbers")
-    return Table(header if len(header) == len(rows[0]) else [], np.array(rows, float))
+    return _numeric_columns(path, header, rows)
+
+
+def _numeric_columns(path: FilePath, header: list[str], rows: dict[int, list[str]]) -> Table:
+    """Leave out the columns without any number, such as names and notes. The others must be whole."""
+    kept = sorted({i for cells in rows.values() for i, cell in enumerate(cells) if number(cell) is not None})
+    for index, cells in rows.items():
+        for i in kept:
+            require(i < len(cells) and cells[i], f"{path}, line {index}: column {i + 1} has no value")
+            require(number(cells[i]) is not None, f"{path}, line {index}: {cells[i]!r} is not a number")
+    values = np.array([[number(cells[i]) for i in kept] for cells in rows.values()], float)
+    return Table([header[i] for i in kept] if len(header) > kept[-1] else [], values)
