@@ -112,8 +112,8 @@ class Bench:
         return {"the batched pencil": row | {"baseline": "NumPy with LAPACK", "baseline_s": slow}}
 
     def paths(self) -> dict[str, Row]:
-        link, rows = jax.device_put(self.scene().link()), {}
-        example = self.episode(self.scene())[0]
+        link, example = jax.device_put(self.scene().link()), self.episode(self.scene())[0]
+        rows: dict[str, Row] = {}
         programs = {
             name: compile_for(partial(predict, horizon=HORIZON, method=name), example, link)
             for name in ("paths", "auto")

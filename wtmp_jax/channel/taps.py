@@ -25,9 +25,9 @@ def synthesize_clusters(rays: Rays, link: Link, samples: int, size: int, terms: 
     """
     rays, link = cast((rays, link), rays.gain.dtype)
     real, (count, users, polarizations) = rays.delay_s.dtype, rays.gain.shape
-    index = np.arange(-(-count % size), count).reshape(-1, size)
-    gain = jnp.where(index[..., None, None] >= 0, rays.gain[np.maximum(index, 0)], 0)
-    index = np.maximum(index, 0).ravel()
+    members = np.arange(-(-count % size), count).reshape(-1, size)
+    gain = jnp.where(members[..., None, None] >= 0, rays.gain[np.maximum(members, 0)], 0)
+    index = np.maximum(members, 0).ravel()
     clusters = len(gain)
 
     track = jnp.arange(samples, dtype=real)[:, None] * link.slot_s * rays.velocity[None]
