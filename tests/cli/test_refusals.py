@@ -1,4 +1,4 @@
-"""Bad input exits 2 with one line that names the cause, and leaves the user's files as they were."""
+"""Each refusal is checked for its status, its wording, and that no file has changed."""
 
 import io
 import os
@@ -108,6 +108,7 @@ def test_bad_contents(refused, changes, cause):
         ("evaluate in.npz --history 4 --horizon 2 --methods magic", "unknown method"),
         ("simulate sparse -o out.npz --speed-kmh -1", "speed_kmh"),
         ("simulate sparse -o out.npz --columns 99999 --rows 99999", "too large"),
+        ("simulate sparse -o out.mat --samples 20000", "2 GiB"),
         ("simulate moon -o out.npz", "invalid choice"),
         ("demo --plot out.npz", ".png"),
     ],

@@ -75,6 +75,13 @@ def test_a_function_is_a_predictor():
     np.testing.assert_array_equal(predict(H, LINK, 2, lambda h, link, horizon: h[:horizon]).h, H[:2])
 
 
+@pytest.mark.parametrize("method", ["hold", "linear", "auto"])
+def test_weak_antennas_are_predicted_without_geometry(method):
+    gains, link = np.where(np.arange(128) < 8, 0.1, 1).astype(np.float32)[:, None], make_link(bs_positions=None)
+    weak, usual = (np.asarray(predict(h, link, HORIZON, method).h) for h in (H * gains, H))
+    assert error_db(weak[0, :, :8], 0.1 * usual[0, :, :8]) < -20
+
+
 def spoiled(value):
     h = H.copy()
     h[3, 0, 5, 2] = value
@@ -91,6 +98,8 @@ def spoiled(value):
         (lambda: predict(0 * H, LINK, 1), "all zeros"),
         (lambda: predict(spoiled(np.nan), LINK, 1), r"NaN at index \[3, 0, 5, 2\]"),
         (lambda: predict(spoiled(np.inf), LINK, 1), "infinity"),
+        (lambda: predict(spoiled(np.nan), LINK, 1, lambda h, *_: h[-1:]), "NaN"),
+        (lambda: predict(1e-50 * H.astype(complex), LINK, 1), "single precision"),
         (lambda: predict(H, LINK, 0), "horizon"),
         (lambda: predict(H, LINK, 1, "magic"), "unknown method"),
         (lambda: predict(H, LINK, 1, Linear(order=99)), "order"),

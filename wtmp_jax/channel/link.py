@@ -51,8 +51,8 @@ class Link(eqx.Module):
     """The array, the tones and the sampling of a channel. Build it outside `jit`; pass it in freely.
 
     Args:
-        bs_positions: [bs_antenna, 3] in metres, in any order, place and orientation. `hold`, `linear`
-            and `auto` can do without.
+        bs_positions: [bs_antenna, 3] in metres, in any order, place and orientation. Required
+            by `pad`, `wtmp` and `paths`.
         carrier_hz: the carrier frequency.
         subcarrier_hz: [subcarrier] offsets from the carrier, or absolute frequencies, in any order.
         slot_s: the time between samples.

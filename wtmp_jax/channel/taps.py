@@ -35,7 +35,8 @@ def synthesize_clusters(rays: Rays, link: Link, samples: int, size: int, terms: 
     spatial = excess(link.bs_positions, rays.departure.direction[index], rays.departure.curvature[index], wavefront)
     space = phasor(-spatial.T / link.wavelength_m).reshape(clusters, size, 1, -1)
     if polarizations == 2:
-        space = jnp.where(link.bs_polarization[None, None, None] == np.arange(2).reshape(1, 1, 2, 1), space, 0)
+        served = jnp.stack([link.bs_polarization == 0, link.bs_polarization == 1])
+        space = jnp.where(served[None, None], space, 0)
 
     reach = jnp.max(jnp.abs(link.subcarrier_hz)) + 1
     lag, tones = -TWO_PI * stretch * reach / link.carrier_hz, link.subcarrier_hz / reach

@@ -13,7 +13,7 @@ from .._numerics import require
 from ..channel import Link
 from ..io import save
 from ..io.atomic import check_output
-from ..io.formats import MOST_ENTRIES, check_suffix
+from ..io.formats import MOST_ENTRIES, check_room, check_suffix
 from ..predictors import METHODS, Prediction
 from ..predictors.base import Predictor, check_values
 from . import arguments, output, runtime
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output",
         required=True,
         metavar="OUT",
-        help=".npz, .mat or .h5; h[k] is k + 1 slots after the last sample",
+        help=".npz, .mat or .h5; its h starts with the slot that follows FILE",
     )
     add("--method", choices=METHODS, default="auto", help="default: %(default)s")
     add(
@@ -114,6 +114,7 @@ def run(options: argparse.Namespace) -> None:
     require(
         entries <= MOST_ENTRIES, f"the prediction is too large: {entries:,} entries, and the limit is {MOST_ENTRIES:,}"
     )
+    check_room(options.output, entries * recording.h.itemsize)
     h = recording.h[..., -history:, :, :, :]
     check_values(h)
     if not options.history and history < samples:

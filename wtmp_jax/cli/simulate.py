@@ -14,7 +14,7 @@ from ..channel.scenarios import SCENARIOS
 from ..io import save
 from ..io.atomic import check_output
 from ..io.channel_file import MOST
-from ..io.formats import MOST_ENTRIES, check_suffix
+from ..io.formats import MOST_ENTRIES, check_room, check_suffix
 from . import runtime
 from .arguments import count, real, reals, seed
 
@@ -29,7 +29,7 @@ _SETTINGS: dict[str, tuple[Callable[[str], Any], str]] = {
     "spacing": (real, "of the elements, in wavelengths"),
     "bs_slants_deg": (reals, "one slant, or two such as 45,-45"),
     "ue_slants_deg": (reals, "one slant a user antenna, such as 0,90"),
-    "xpr_db": (real, "the cross-polar ratio"),
+    "xpr_db": (real, "the cross-polar ratio; CDL has its own"),
     "carrier_hz": (real, "the carrier frequency"),
     "tones": (count, "the number of pilot tones"),
     "tone_spacing_hz": (real, "their spacing"),
@@ -38,7 +38,7 @@ _SETTINGS: dict[str, tuple[Callable[[str], Any], str]] = {
     "clusters": (count, "the number of clusters; CDL has its own"),
     "rays": (count, "in each cluster; CDL has its own"),
     "spreads_deg": (reals, "the spreads AOD,ZOD,AOA,ZOA; CDL has its own"),
-    "k_factor_db": (_or_none(real), "of a line of sight, or none"),
+    "k_factor_db": (_or_none(real), "of a line of sight, or none; CDL has its own"),
     "delay_spread_s": (real, "the delay spread"),
     "distance_m": (_or_none(reals), "NEAREST,FARTHEST scatterer from the array, or none for the far field"),
     "user_distance_m": (_or_none(reals), "the same from the user, which makes Dopplers drift, or none"),
@@ -74,6 +74,7 @@ def run(options: argparse.Namespace) -> None:
     work = scene.clusters * scene.rays * max(math.prod(shape) // shape[2], shape[2], 4096)
     small = max(math.prod(shape), work) <= MOST_ENTRIES and shape[2] <= MOST["bs"] and shape[3] <= MOST["subcarrier"]
     require(small, f"a channel of shape {shape} with these rays is too large: the limit is {MOST_ENTRIES:,} entries")
+    check_room(options.output, 8 * math.prod(shape))
     runtime.prepare()
     keys = jax.random.split(jax.random.key(options.seed))
     clean = scene.simulate(keys[0], options.samples)

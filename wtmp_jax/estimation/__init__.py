@@ -1,4 +1,4 @@
-"""Grids, pursuit, refinement, the matrix pencil and bounds."""
+"""Estimators of where the paths come from and how they turn, and the limits to their accuracy."""
 
 from .bounds import ParameterBound, parameter_bound, prediction_bound
 from .pathwise.report import FoundPaths

@@ -132,7 +132,7 @@ def matrix_pencil(
 
     D₁ and D₂ are the Hankel matrix of `pencil_size` (Q, by default Ns/2 + 1) rows without its last and
     its first column. D₁ is cut to the singular values that `noise_power` cannot explain. No noise and
-    `unit_circle=False` give the printed form. `differenced` works on x(t + 1) - x(t), as the appendix
+    `unit_circle=False` give the printed poles. `differenced` works on x(t + 1) - x(t), as the appendix
     does: it ignores a constant offset, and so also a path of zero Doppler. `max_poles` is by default 12;
     many more need double precision.
     """

@@ -1,4 +1,4 @@
-"""The polar grid: uniform in direction cosine and in curvature, and searched by FFT."""
+"""The polar grid, whose even steps in the cosines and in 1/r let an FFT search it."""
 
 import math
 
@@ -16,7 +16,7 @@ _WORK = 2**20  # correlations in flight at once
 
 
 class PolarGrid(eqx.Module):
-    """The default grid (after Cui and Dai, 2022). Each ring of curvature is one de-chirp and one FFT.
+    """The default grid (after Cui and Dai, 2022). An FFT scores all directions at one curvature.
 
     Arrays that lie on no lattice are searched by matrix products over the same kind of grid.
 

@@ -11,7 +11,7 @@ from .._numerics import abs2, as_complex, compiled, eps, gram, require, times, t
 from ..channel import Link
 from ..channel.link import aperture_of
 
-_DEAD = 0.03  # an element below this share of the median power holds noise at most
+_DEAD = 0.03  # an element below this share of the usual power is left out of geometric fits
 _QUIET = 0.1  # the share of a spectrum that is taken to be free of signal
 
 

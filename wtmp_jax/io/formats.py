@@ -170,6 +170,12 @@ def check_suffix(path: FilePath) -> str:
     return suffix
 
 
+def check_room(path: FilePath, size: int) -> None:
+    """Refuse a variable of `size` bytes that the format of `path` cannot hold."""
+    fits = check_suffix(path) != ".mat" or size <= _MOST_V5_BYTES
+    require(fits, f"cannot write {path}: a .mat variable holds 2 GiB at most; use .h5")
+
+
 def write(path: FilePath, arrays: Mapping[str, Any]) -> None:
     """Write arrays and strings in the format that the name of `path` asks for."""
     suffix = check_suffix(path)
@@ -180,8 +186,7 @@ def write(path: FilePath, arrays: Mapping[str, Any]) -> None:
         elif suffix == ".mat":
             import scipy.io
 
-            largest = max(np.asarray(x).nbytes for x in values.values())
-            require(largest <= _MOST_V5_BYTES, f"cannot write {path}: a .mat variable holds 2 GiB at most; use .h5")
+            check_room(path, max(np.asarray(x).nbytes for x in values.values()))
             scipy.io.savemat(file, values)
         else:
             import h5py

@@ -36,7 +36,7 @@ def _carrier(variables: list[Variable], options: Options) -> float:
     if carrier >= 1e6:
         return carrier
     unit, factor = ("GHz", 1e9) if carrier < 1e3 else ("MHz", 1e6)
-    warn(f"carrier_hz = {carrier:g} looks like {unit}, and is taken as {carrier * factor:g} Hz; --carrier-hz sets it")
+    warn(f"carrier_hz = {carrier:g} looks like {unit}, and is taken as {carrier * factor:g} Hz; --carrier-hz takes Hz")
     return carrier * factor
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 from jax.typing import ArrayLike
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._numerics import require
 from .atomic import FilePath, check_output, replacing

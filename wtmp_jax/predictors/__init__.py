@@ -10,7 +10,7 @@ from .._numerics import require
 from ..channel import Link
 from ..estimation.recording import checked
 from .auto import Auto
-from .base import Prediction, Predictor, check_horizon
+from .base import Prediction, Predictor, as_history, check_horizon
 from .hold import Hold
 from .linear import Linear
 from .pad import Pad
@@ -46,9 +46,10 @@ def predict(h: ArrayLike, link: Link, horizon: int, method: Method = "auto") -> 
     if isinstance(method, Predictor):
         return method(h, link, horizon)
     require(callable(method) and not isinstance(method, type), f"method must be a name or a predictor, not {method!r}")
-    h = checked(h, link)
+    h = checked(as_history(h), link)
     result = method(h, link, check_horizon(horizon))
-    result = result if isinstance(result, Prediction) else Prediction(jnp.asarray(result))
+    if not isinstance(result, Prediction):
+        result = Prediction(jnp.asarray(result), ok=jnp.isfinite(h).all() & jnp.any(h != 0))
     shape = (horizon, *h.shape[1:])
     require(result.h.shape == shape, f"the predictor returned shape {result.h.shape}, not {shape}")
     return result

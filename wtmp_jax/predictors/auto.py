@@ -1,6 +1,6 @@
 """Blends `paths` and `linear` by how well each predicts the end of the history."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,7 @@ def _paths(method: Paths, h: Array, link: Link, horizon: int, noise: Array) -> _
     absorbed = 3 * left * fit.table.size.astype(left.dtype) / sampling.entries  # each path takes up some noise
     error = jnp.maximum(error + absorbed + _curving_error(fit, slots[1:]), 2 * (missed - (1 + 2 * _NOISE_DOUBT) * left))
     error += jnp.where(fit.table.active.any(), jnp.maximum(left - (1 + _NOISE_DOUBT) * noise, 0), 1)
-    return _Candidate(prediction.h, error, prediction.paths)
+    return _Candidate(jnp.where(antennas[None, None, :, None], prediction.h, 0), error, prediction.paths)
 
 
 def _path_power(fit: Fit) -> Array:
@@ -111,6 +111,7 @@ class Auto(Predictor):
 
     paths: Paths = setting(Paths())
     linear: Linear = setting(Linear())
+    _serves_weak_antennas: ClassVar[bool] = True
 
     def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
         noise = noise_power(lax.stop_gradient(h), link)

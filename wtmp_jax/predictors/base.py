@@ -23,7 +23,7 @@ class Prediction(eqx.Module):
     """A predicted channel, and what the method knows about it.
 
     Attributes:
-        h: `h[k]` is k + 1 slots after the last sample.
+        h: the future, starting with the slot that follows the history.
         ok: false if the history was all zeros or not finite. Outside `jit` that raises instead.
         paths: the paths that `paths` or `auto` found.
         expected_nmse: from `auto`, its own estimate of the error at each horizon, as a power ratio.
@@ -52,6 +52,15 @@ def check_values(h: ArrayLike) -> None:
     require(values.any() or not values.size, "h is all zeros")
 
 
+def as_history(h: ArrayLike) -> Array:
+    """`h` as a JAX array, if its values pass `check_values` and survive a cast to single precision."""
+    check_values(h)
+    if isinstance(h, np.ndarray) and h.size and jax.dtypes.canonicalize_dtype(h.dtype) != h.dtype:
+        peak = float(np.abs(h).max())
+        require(1e-30 < peak < 1e30, f"h peaks at {peak:.3g}, out of reach of single precision; rescale it or use x64")
+    return jnp.asarray(h)
+
+
 def check_horizon(horizon: int) -> int:
     whole = isinstance(horizon, numbers.Integral)
     require(whole, f"horizon must be a whole number (and a static argument under jit), not {horizon!r}")
@@ -59,10 +68,10 @@ def check_horizon(horizon: int) -> int:
     return int(horizon)
 
 
-def rescaled(result: Prediction, h: Array, scale: Array) -> Prediction:
+def rescaled(result: Prediction, h: Array, scale: Array, keep_weak: bool = False) -> Prediction:
     """A prediction made from the normalised history `h`, at the user's scale and with dead parts at zero."""
     antennas, tones = live_parts(h)
-    factor = jnp.where(antennas[:, None] & tones[None], scale, 0)
+    factor = jnp.where((antennas | keep_weak)[:, None] & tones[None], scale, 0)
     paths = result.paths and dataclasses.replace(
         result.paths,
         gain=times(result.paths.gain, scale),
@@ -77,10 +86,10 @@ class Predictor(eqx.Module):
     """A method with its settings. It is hashable and has no array leaves, so `jit` takes it either way."""
 
     _least_samples: ClassVar[int] = 2
+    _serves_weak_antennas: ClassVar[bool] = False  # a geometric model would predict them at full strength
 
     def __call__(self, h: ArrayLike, link: Link, horizon: int) -> Prediction:
-        check_values(h)
-        return _run(self, jnp.asarray(h), link, check_horizon(horizon))
+        return _run(self, as_history(h), link, check_horizon(horizon))
 
     @abc.abstractmethod
     def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
@@ -92,4 +101,5 @@ def _run(predictor: Predictor, h: Array, link: Link, horizon: int) -> Prediction
     h, scale = normalised(checked(h, link))
     least, name = predictor._least_samples, type(predictor).__name__.lower()
     require(len(h) >= least, f"the history is too short: '{name}' needs at least {least} samples, not {len(h)}")
-    return rescaled(predictor._forecast(h, cast(link, h.dtype), horizon), h, scale)
+    result = predictor._forecast(h, cast(link, h.dtype), horizon)
+    return rescaled(result, h, scale, predictor._serves_weak_antennas)

@@ -13,6 +13,7 @@ class Hold(Predictor):
     """Repeats the last sample."""
 
     _least_samples: ClassVar[int] = 1
+    _serves_weak_antennas: ClassVar[bool] = True
 
     def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
         return Prediction(jnp.repeat(h[-1:], horizon, 0))

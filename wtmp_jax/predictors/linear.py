@@ -1,6 +1,6 @@
-"""A linear predictor per delay tap, shared by all antennas. It needs no geometry."""
+"""Autoregression on the delay taps. Antennas only supply examples, so their positions do not matter."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,6 +79,7 @@ class Linear(Predictor):
     """
 
     order: int | None = setting(None)
+    _serves_weak_antennas: ClassVar[bool] = True
 
     def _order(self, samples: int) -> int:
         order = min(samples // 2, _LONGEST) if self.order is None else self.order

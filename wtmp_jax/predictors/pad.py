@@ -1,4 +1,4 @@
-"""Prony's method in the angle-delay domain (Yin, Wang, Liu and Gesbert, 2020): the paper's baseline."""
+"""PAD, by Yin, Wang, Liu and Gesbert (2020), which the paper compares itself with."""
 
 import jax.numpy as jnp
 from jax import Array

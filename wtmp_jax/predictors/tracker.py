@@ -13,7 +13,7 @@ from ..channel import Link
 from ..estimation.pathwise.search import Effort
 from ..estimation.pathwise.state import Fit, advanced
 from ..estimation.recording import checked, normalised
-from .base import Prediction, check_horizon, check_values, rescaled
+from .base import Prediction, as_history, check_horizon, rescaled
 from .paths import Observed, Paths
 
 _PURSUIT_EVERY = 4  # steps between searches for paths too weak to show in the residual power
@@ -43,8 +43,7 @@ class Tracker(eqx.Module):
 
     def start(self, h: ArrayLike, link: Link) -> tuple[TrackerState, Prediction]:
         """Fit the history h[time, ue, bs, subcarrier], whose length becomes that of the window."""
-        check_values(h)
-        history = checked(h, link)
+        history = checked(as_history(h), link)
         require(len(history) >= 2, f"the history is too short: tracking needs at least 2 samples, not {len(history)}")
         return _update(self, _blank(self.method, history, link), history)
 

@@ -1,7 +1,8 @@
 """Levenberg-Marquardt on one group of paths, with the gains solved out.
 
-Each column of the Jacobian is (space) ⊗ (time, frequency), so JᴴJ is the elementwise product of two
-small Gram matrices, and J is never formed. Costs are energies: negative log posteriors times the noise.
+A derivative of a path factors as the path does, so an inner product of two derivatives is one over the
+sites times one over slots and tones. The normal equations are built from those, without a Jacobian.
+Costs are energies: negative log posteriors times the noise.
 """
 
 from typing import NamedTuple
