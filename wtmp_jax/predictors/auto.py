@@ -69,13 +69,16 @@ def _paths(method: Paths, h: Array, link: Link, horizon: int, noise: Array) -> _
     apart = _power(rival[1:] - lax.stop_gradient(prediction.h), 0)
     antennas, tones = live_parts(h)
     missed = jnp.mean(abs2(rival[0] - lax.stop_gradient(h[-1])), where=(antennas[:, None] & tones[None])[None])
-    expected = _own_error(fit, slots[1:])
+    left = fit.beliefs.noise
+    absorbed = 3 * left * fit.table.size.astype(left.dtype) / sampling.entries  # each path takes up some noise
+    # Overlapping paths are each unsure, yet the data pin their sum: its error can only grow from the last sample.
+    from_last = (jnp.sqrt(absorbed) + jnp.sqrt(_own_error(fit, slots[0], slots[1:]))) ** 2
+    expected = jnp.minimum(_own_error(fit, 0.0, slots[1:]), from_last)
     # The fit's own error is blind to a wrong set of paths, and the gap to errors that both fits share.
     # The weights were fitted on 80 varied channels; the first factor allows for the shorter history.
     error = (1 - 1 / len(h)) ** 4 * (0.6 * apart + jnp.sqrt(apart * expected)) + 0.1 * expected
-    left = fit.beliefs.noise
-    absorbed = 3 * left * fit.table.size.astype(left.dtype) / sampling.entries  # each path takes up some noise
-    error = jnp.maximum(error + absorbed + _curving_error(fit, slots[1:]), 2 * (missed - (1 + 2 * _NOISE_DOUBT) * left))
+    error += absorbed + _curving_error(fit, len(h), slots[1:])
+    error = jnp.maximum(error, 2 * (missed - (1 + 2 * _NOISE_DOUBT) * left))
     error += jnp.where(fit.table.active.any(), jnp.maximum(left - (1 + _NOISE_DOUBT) * noise, 0), 1)
     return _Candidate(jnp.where(antennas[None, None, :, None], prediction.h, 0), error, prediction.paths)
 
@@ -89,14 +92,15 @@ def _lost(power: Array, variance: Array) -> Array:
     return jnp.sum(power[None] * 2 * -jnp.expm1(-variance / 2), 1)
 
 
-def _own_error(fit: Fit, slots: Array) -> Array:
-    """From the standard errors of the Dopplers and their rates."""
-    return _lost(_path_power(fit), jax.vmap(lambda slot: phase_variance(fit.table.variance, 0.0, slot))(slots))
+def _own_error(fit: Fit, start: Array | float, slots: Array) -> Array:
+    """What the standard errors of the Dopplers and their rates add from `start` on."""
+    return _lost(_path_power(fit), jax.vmap(lambda slot: phase_variance(fit.table.variance, start, slot))(slots))
 
 
-def _curving_error(fit: Fit, slots: Array) -> Array:
+def _curving_error(fit: Fit, samples: int, slots: Array) -> Array:
     """A Doppler rate μ itself changes by about μ² a slot as the user moves. The model leaves that out."""
-    return _lost(_path_power(fit), (TWO_PI * fit.table.paths[None, :, RATE] ** 2 * slots[:, None] ** 3 / 6) ** 2)
+    cubic = slots**3 - 0.15 * samples**2 * slots  # less the straight line that the fitted Doppler has taken up
+    return _lost(_path_power(fit), (TWO_PI * fit.table.paths[None, :, RATE] ** 2 * cubic[:, None] / 6) ** 2)
 
 
 class Auto(Predictor):
