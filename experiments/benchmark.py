@@ -13,7 +13,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
+from functools import cache, partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -38,16 +40,37 @@ from wtmp_jax.io import save
 from wtmp_jax.io.atomic import replacing
 
 Row = dict[str, Any]
+Work = Callable[[], Any]
 
 
-def timed(work: Callable[[], Any], repeats: int = 7) -> list[float]:
-    """The lowest, the median and the highest time in seconds, after one run to warm up."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
+@dataclass
+class Baseline:
+    """Work that keeps all of its BLAS threads. JAX's programs get one, as the command line gives them."""
+
+    name: str
+    work: Work
+
+    def __call__(self) -> Any:
+        return self.work()
+
+
+def timed(*works: Work, turns: int = 5, turn_s: float = 0.5) -> list[list[float]]:
+    """The lowest, the median and the highest time of each work, in seconds.
+
+    The works take turns, so that a machine whose speed wanders treats them alike. Each runs once to warm up,
+    and then for `turn_s` a turn, or once if that is longer.
+    """
+    times: list[list[float]] = [[] for _ in works]
+    for work in works:
         jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return [min(times[1:]), float(np.median(times[1:])), max(times[1:])]
+    for _ in range(turns):
+        for work, own in zip(works, times, strict=True):
+            with threadpool_limits(None if isinstance(work, Baseline) else 1, "blas"):
+                end = time.perf_counter() + turn_s
+                while (start := time.perf_counter()) < end:
+                    jax.block_until_ready(work())
+                    own.append(time.perf_counter() - start)
+    return [[min(own), float(np.median(own)), max(own)] for own in times]
 
 
 def compile_for(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], float]:
@@ -55,11 +78,15 @@ def compile_for(function: Callable[..., Any], *arguments: Any) -> tuple[Callable
     return jax.jit(function).lower(*arguments).compile(), time.perf_counter() - start
 
 
-def ours(function: Callable[..., Any], *arguments: Any, repeats: int = 7) -> Row:
+def measured(function: Callable[..., Any], *arguments: Any, baseline: Baseline | None = None) -> Row:
     arguments = jax.device_put(arguments)
     program, seconds = compile_for(function, *arguments)
-    with threadpool_limits(1, "blas"):
-        return {"compile_s": seconds, "run_s": timed(lambda: program(*arguments), repeats), "peak_mb": peak_mb()}
+    jax.block_until_ready(program(*arguments))
+    row = {"compile_s": seconds, "peak_mb": peak_mb()}
+    if baseline is None:
+        return row | {"run_s": timed(partial(program, *arguments))[0]}
+    fast, slow = timed(partial(program, *arguments), baseline, turns=9)
+    return row | {"run_s": fast, "baseline": baseline.name, "baseline_s": slow}
 
 
 def peak_mb(who: int = resource.RUSAGE_SELF) -> float:
@@ -80,15 +107,17 @@ class Bench:
 
     def simulation(self) -> dict[str, Row]:
         """Sionna's delays stand still, so the first row is the same work as its own."""
-        rows = {}
-        for title, drift in {"simulating CDL-C": False, "simulating CDL-C with delay drift": True}.items():
-            scene = self.scene("cdl-c", delay_drift=drift)
-            rows[title] = ours(partial(scene.simulate, samples=HISTORY), jax.random.key(0), repeats=101)
-        try:
-            peer = {"baseline": "Sionna", "baseline_s": timed(baselines.sionna_cdl(scene, HISTORY), 15)}
-        except ImportError:
-            peer = {"baseline": "Sionna is not installed"}
-        return {title: row | peer for title, row in rows.items()}
+        scene, key = self.scene("cdl-c", delay_drift=False), jax.random.key(0)
+        built = cache(partial(baselines.sionna_cdl, scene, HISTORY))  # not before our own memory has been read
+        peer = Baseline("Sionna", lambda: built()()) if find_spec("sionna") else None
+        drifting = self.scene("cdl-c")
+        return {
+            "simulating CDL-C": measured(partial(scene.simulate, samples=HISTORY), key, baseline=peer),
+            "simulating CDL-C with delay drift": measured(
+                partial(drifting.simulate, samples=HISTORY), key, baseline=peer
+            )
+            | {"peak_mb": None},  # by now it would be Sionna's
+        }
 
     def search(self) -> dict[str, Row]:
         scene, rows = self.scene(), {}
@@ -98,68 +127,59 @@ class Bench:
             *(np.asarray(x) for x in (aperture.points, grid.directions, grid.chirps))
         )
         for name, x in {"OMP": snapshots[:1], "SOMP": snapshots}.items():
-            row = ours(lambda grid, x: grid.strongest(grid.power(x)), grid, x, repeats=301 if len(x) == 1 else 31)
             assert jnp.argmax(grid.power(jnp.asarray(x))) == baselines.dense_search(dictionary, x)
-            slow = timed(partial(baselines.dense_search, dictionary, x), 15)
-            rows[f"one grid search, {name}"] = row | {"baseline": "dense dictionary", "baseline_s": slow}
+            dense = Baseline("dense dictionary", partial(baselines.dense_search, dictionary, x))
+            rows[f"one grid search, {name}"] = measured(lambda g, x: g.strongest(g.power(x)), grid, x, baseline=dense)
         return rows
 
     def pencil(self) -> dict[str, Row]:
         h, noise = np.asarray(self.episode(self.scene("paper"))[0]), 10 ** (-PILOT_SNR_DB / 10)
         x = np.ascontiguousarray(np.fft.fft(h, axis=2, norm="ortho").reshape(HISTORY, -1).T)
-        row = ours(lambda x: matrix_pencil(x, noise).at(HISTORY + np.arange(HORIZON)), x)
-        slow = timed(partial(baselines.lapack_pencil, x, noise, HORIZON), 3)
-        return {"the batched pencil": row | {"baseline": "NumPy with LAPACK", "baseline_s": slow}}
+        lapack = Baseline("NumPy with LAPACK", partial(baselines.lapack_pencil, x, noise, HORIZON))
+        row = measured(lambda x: matrix_pencil(x, noise).at(HISTORY + np.arange(HORIZON)), x, baseline=lapack)
+        return {"the batched pencil": row}
 
     def paths(self) -> dict[str, Row]:
         link, example = jax.device_put(self.scene().link()), self.episode(self.scene())[0]
+        (paths, paths_s), (auto, auto_s) = (
+            compile_for(partial(predict, horizon=HORIZON, method=name), example, link) for name in ("paths", "auto")
+        )
+        tracker, start = Tracker(HORIZON), time.perf_counter()
+        jax.block_until_ready(tracker.start(example, link))
+        tracker_s, steps = time.perf_counter() - start, 8
+
+        def follow(state: Any, samples: Any) -> None:
+            for sample in samples:
+                state, _ = jax.block_until_ready(tracker.step(state, sample))
+
         rows: dict[str, Row] = {}
-        programs = {
-            name: compile_for(partial(predict, horizon=HORIZON, method=name), example, link)
-            for name in ("paths", "auto")
-        }
-        tracker = Tracker(HORIZON)
         for kind, scene in {"sparse": self.scene(), "dense": self.scene("paper")}.items():
-            (h, future), longer = self.episode(scene), self.episode(scene, HISTORY + 8)[0]
-            with threadpool_limits(1, "blas"):
-                for name, (program, seconds) in programs.items():
-                    run = timed(partial(program, h, link), 7 if kind == "sparse" else 3)
-                    error = float(decibels(nmse(program(h, link).h, future))[-1])
-                    rows[f"{name}, {kind}"] = {
-                        "compile_s": seconds,
-                        "run_s": run,
-                        "peak_mb": peak_mb(),
-                        "nmse_db": error,
-                    }
-                if jax.default_backend() == "cpu":
-                    gflop, shares = profile(programs["paths"][0], h, link)
-                    rows[f"paths, {kind}"] |= {"gflop_s": gflop / rows[f"paths, {kind}"]["run_s"][1], "shares": shares}
-                start = time.perf_counter()
-                state = jax.block_until_ready(tracker.start(longer[:HISTORY], link)[0])
-                first = time.perf_counter() - start
-
-                def follow(state: Any = state, samples: Any = tuple(longer[HISTORY:])) -> Any:
-                    for sample in samples:
-                        state, result = tracker.step(state, sample)
-                    return result
-
-                step = [seconds / 8 for seconds in timed(follow, 3)]
-            afresh = {"baseline": "paths", "baseline_s": rows[f"paths, {kind}"]["run_s"]}
-            rows[f"auto, {kind}"] |= afresh
-            rows[f"one tracking step, {kind}"] = {"run_s": step, "peak_mb": peak_mb()} | afresh
-            rows[f"one tracking step, {kind}"] |= {"compile_s": first} if kind == "sparse" else {}
+            (h, future), longer = self.episode(scene), self.episode(scene, HISTORY + steps)[0]
+            tracking = partial(follow, tracker.start(longer[:HISTORY], link)[0], tuple(longer[HISTORY:]))
+            runs = timed(partial(paths, h, link), partial(auto, h, link), tracking, turns=15 if kind == "sparse" else 5)
+            errors = [float(decibels(nmse(program(h, link).h, future))[-1]) for program in (paths, auto)]
+            afresh = {"baseline": "paths", "baseline_s": runs[0], "peak_mb": peak_mb()}
+            own = {"compile_s": paths_s, "run_s": runs[0], "peak_mb": peak_mb(), "nmse_db": errors[0]}
+            if jax.default_backend() == "cpu":
+                with threadpool_limits(1, "blas"):
+                    gflop, shares = profile(paths, h, link)
+                own |= {"gflop_s": gflop / runs[0][1], "shares": shares}
+            rows[f"paths, {kind}"] = own
+            rows[f"auto, {kind}"] = afresh | {"compile_s": auto_s, "run_s": runs[1], "nmse_db": errors[1]}
+            step = [seconds / steps for seconds in runs[2]]
+            rows[f"one tracking step, {kind}"] = afresh | {"compile_s": tracker_s, "run_s": step}
         return rows
 
     def matmul(self) -> dict[str, Row]:
         size = 256 if self.quick else 2048
         a = jax.random.normal(jax.random.key(0), (size, size), jnp.complex64)
-        row = ours(partial(jnp.matmul, precision="highest"), a, a)
+        row = measured(partial(jnp.matmul, precision="highest"), a, a)
         return {f"complex64 product of {size} x {size}": row | {"gflop_s": 8e-9 * size**3 / row["run_s"][1]}}
 
     def grid(self) -> dict[str, Row]:
         scene, paths = self.scene(), 2 if self.quick else 8
         search = partial(omp, grid=SphericalGrid.paper(), max_paths=paths)
-        row = ours(search, self.episode(scene)[0], scene.link(), repeats=3)
+        row = measured(search, self.episode(scene)[0], scene.link())
         found = int(search(self.episode(scene)[0], scene.link()).active.sum())
         return {"the 30 x 900 x 360 grid, a path": row | {"run_s": [seconds / found for seconds in row["run_s"]]}}
 
@@ -178,7 +198,7 @@ class Bench:
             start = time.perf_counter()
             call()
             first = {"run_s": [time.perf_counter() - start] * 3, "peak_mb": peak_mb(resource.RUSAGE_CHILDREN)}
-            return {"wtmp predict, first call": first, "wtmp predict, later calls": {"run_s": timed(call, 3)}}
+            return {"wtmp predict, first call": first, "wtmp predict, later calls": {"run_s": timed(call)[0]}}
 
     def scaled(self, title: str, samples: int = HISTORY, **changes: Any) -> dict[str, Row]:
         scene = self.scene(**changes)
@@ -186,9 +206,8 @@ class Bench:
         rows = {}
         for method in ("wtmp",) if self.quick else ("paths", "wtmp"):
             program, seconds = compile_for(partial(predict, horizon=HORIZON, method=method), h, scene.link())
-            with threadpool_limits(1, "blas"):
-                error = float(decibels(nmse(program(h, scene.link()).h, future))[-1])
-                run = timed(partial(program, h, scene.link()), 1 if changes or samples > HISTORY else 5)
+            (run,) = timed(partial(program, h, scene.link()), turns=3 if method == "paths" else 1)
+            error = float(decibels(nmse(program(h, scene.link()).h, future))[-1])
             rows[f"{method}, {title}"] = {"compile_s": seconds, "run_s": run, "peak_mb": peak_mb(), "nmse_db": error}
         return rows
 
@@ -199,8 +218,7 @@ class Bench:
         scene, rows = self.scene(), {}
         for count in (1, 10):
             h = np.stack([self.episode(scene)[0]] * count)
-            with threadpool_limits(1, "blas"):
-                run = timed(partial(sharded_map, forecast, h, scene.link()), 3)
+            (run,) = timed(partial(sharded_map, forecast, h, scene.link()))
             rows[f"paths, users: {count}"] = {"run_s": run, "peak_mb": peak_mb()}
         return rows
 
@@ -224,7 +242,9 @@ def _cells(name: str, row: Row) -> list[str]:
         return "{1:g} ({0:g} to {2:g})".format(*(float(f"{1e3 * time:.3g}") for time in times)) if times else ""
 
     ratio = f"{row['baseline_s'][1] / row['run_s'][1]:.2f}" if "baseline_s" in row else ""
-    others = [f"{row[key]:.1f}" if key in row else "" for key in ("compile_s", "peak_mb", "nmse_db", "gflop_s")]
+    others = [
+        f"{row[key]:.1f}" if row.get(key) is not None else "" for key in ("compile_s", "peak_mb", "nmse_db", "gflop_s")
+    ]
     return [name, spread(row["run_s"]), row.get("baseline", ""), spread(row.get("baseline_s")), ratio, *others]
 
 

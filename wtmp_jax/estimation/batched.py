@@ -1,7 +1,8 @@
 """Linear algebra on thousands of tiny matrices at once, with the batch as the last axis.
 
 LAPACK takes such matrices one at a time, and has no eigenvalue routine on TPU. Here every step is an
-elementwise operation across the batch.
+elementwise operation across the batch. A loop picks its next pivot a step early and carries it, because
+XLA copies a whole array that one kernel both indexes and overwrites.
 """
 
 import chex
@@ -10,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics import abs2, eps, phasor, times
+
+_Pair = tuple[Array, Array]
 
 
 def product(a: Array, b: Array) -> Array:
@@ -25,12 +28,14 @@ def orthogonalise(columns: Array, count: int) -> tuple[Array, Array]:
     [count, column, batch]: the factors Q and R.
     """
 
-    def step(rest: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
-        unit = times(rest[index], lax.rsqrt(jnp.sum(abs2(rest[index]), 0) + eps(rest) ** 2 / 100)[None])
+    def step(state: _Pair, following: Array) -> tuple[_Pair, _Pair]:
+        rest, pivot = state
+        unit = times(pivot, lax.rsqrt(jnp.sum(abs2(pivot), 0) + eps(rest) ** 2 / 100)[None])
         weights = jnp.sum(rest * unit.conj()[None], 1)
-        return rest - weights[:, None] * unit[None], (unit, weights)
+        rest -= weights[:, None] * unit[None]
+        return (rest, rest[following]), (unit, weights)
 
-    return lax.scan(step, columns, jnp.arange(count))[1]
+    return lax.scan(step, (columns, columns[0]), jnp.arange(1, count + 1) % count)[1]
 
 
 def back_substitute(r: Array, active: Array) -> Array:
@@ -38,12 +43,14 @@ def back_substitute(r: Array, active: Array) -> Array:
     count = len(r)
     chex.assert_shape(active, (count, r.shape[2]))
 
-    def step(rest: Array, index: Array) -> tuple[Array, Array]:
+    def step(state: _Pair, index: Array) -> tuple[_Pair, Array]:
+        rest, row = state
         pivot = jnp.where(active[index], r[index, index].real, 1)
-        x = times(rest[index], jnp.where(active[index], 1 / pivot, 0)[None])
-        return rest - r[:, index, None] * x[None], x
+        x = times(row, jnp.where(active[index], 1 / pivot, 0)[None])
+        rest -= r[:, index, None] * x[None]
+        return (rest, rest[index - 1]), x
 
-    return lax.scan(step, r[:, count:], jnp.arange(count), reverse=True)[1]
+    return lax.scan(step, (r[:, count:], r[-1, count:]), jnp.arange(count), reverse=True)[1]
 
 
 def _geometric_sum(ratio: Array, terms: int) -> Array:
@@ -67,13 +74,15 @@ def amplitudes(modes: Array, series: Array, ridge: Array, active: Array) -> Arra
     floor = 2 * (count + len(modes)) * eps(modes) * normal.real
     normal += jnp.where(diagonal, jnp.where(active[None], ridge[None, None] + floor, 1), 0).astype(modes.dtype)
 
-    def eliminate(matrix: Array, index: Array) -> tuple[Array, None]:
+    def eliminate(state: tuple[Array, _Pair], index: Array) -> tuple[tuple[Array, _Pair], None]:
         """One step of Gauss-Jordan inversion in place."""
-        here, pivot = (jnp.arange(count) == index)[:, None], 1 / matrix[index, index].real[None]
-        row, column = times(jnp.where(here, 1, matrix[index]), pivot), matrix[:, index]
-        return jnp.where(here[:, None], row[None], jnp.where(here[None], 0, matrix) - column[:, None] * row[None]), None
+        matrix, (row, column) = state
+        here, following = (jnp.arange(count) == index)[:, None], (index + 1) % count
+        row = times(jnp.where(here, 1, row), 1 / row[index].real[None])
+        matrix = jnp.where(here[:, None], row[None], jnp.where(here[None], 0, matrix) - column[:, None] * row[None])
+        return (matrix, (matrix[following], matrix[:, following])), None
 
-    inverse = lax.scan(eliminate, normal, jnp.arange(count))[0]
+    inverse = lax.scan(eliminate, (normal, (normal[0], normal[:, 0])), jnp.arange(count))[0][0]
 
     x = jnp.sum(inverse * jnp.sum(modes.conj() * series[:, None], 0)[None], 1)
     residual = series - jnp.sum(modes * x[None], 1)
@@ -86,7 +95,7 @@ def characteristic_polynomial(matrix: Array) -> Array:
     count, powers = len(matrix), [matrix]
     while 2 * len(powers) < count:
         powers.append(product(powers[-1], matrix))
-    traces = [jnp.trace(power) for power in powers]
+    traces = [sum(power[k, k] for k in range(count)) for power in powers]
     traces += [jnp.sum(powers[-1] * jnp.swapaxes(power, 0, 1), (0, 1)) for power in powers]
     sums = jnp.stack(traces[:count])
 
@@ -120,8 +129,8 @@ def roots(coefficients: Array, active: Array) -> Array:
 
     def aberth(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z, iteration, _ = state
-        step = newton(z, fixed)
-        repulsion = jnp.sum(jnp.where(active[None], _over(jnp.ones((), z.dtype), z[:, None] - z[None]), 0), 1)
+        step, gap = newton(z, fixed), z[:, None] - z[None]
+        repulsion = jnp.sum(times(gap.conj(), jnp.where(active[None], 1 / (abs2(gap) + eps(z) ** 3), 0)), 1)
         step = _over(step, 1 - step * repulsion)
         step = times(step, lax.rsqrt(jnp.maximum(abs2(step), 1)))
         return z - step, iteration + 1, jnp.max(abs2(step))

@@ -14,7 +14,7 @@ from .._numerics import TWO_PI, abs2, as_complex, chunked, compiled, eps, phasor
 from .batched import amplitudes, back_substitute, characteristic_polynomial, orthogonalise, product, roots
 
 _MOST_POLES = 12  # by default; beyond this, roots from coefficients lose single precision
-_CHUNK = 1500  # series at a time: few enough for the cache, and enough for several threads
+_CHUNK = 3300  # series at a time: few enough for the cache, and enough for several threads
 
 
 def _modes(frequency: Array, growth: Array, slots: Array) -> Array:
@@ -100,13 +100,12 @@ def _fit(
         poles = jnp.where(active & (abs2(poles) > 1e-12), poles, 1)
         frequency = jnp.arctan2(poles.imag, poles.real) / TWO_PI
         growth = jnp.zeros_like(frequency) if unit_circle else jnp.minimum(jnp.log(abs2(poles)) / 2, 1)
-        slots = jnp.arange(len(series), dtype=frequency.dtype)[:, None, None]
-        modes = jnp.where(active[None], _modes(frequency[None], growth[None], slots), 0)
+        step = _modes(frequency, growth, jnp.ones_like(growth))
+        modes = lax.scan(lambda mode, _: (mode * step, mode), active.astype(step.dtype), length=len(series))[1]
         ridge = noise / (jnp.mean(abs2(series), 0) + eps(x))
         amplitude = times(amplitudes(modes, series, ridge, active), scale[None])
         if differenced:
-            gain = _modes(frequency, growth, jnp.ones_like(growth)) - 1
-            amplitude = times(amplitude * gain.conj(), 1 / (abs2(gain) + eps(x) ** 2))
+            amplitude = times(amplitude * (step - 1).conj(), 1 / (abs2(step - 1) + eps(x) ** 2))
         return Exponentials(frequency.T, growth.T, amplitude.T, active.T)
 
     found = chunked(jax.checkpoint(solve), jnp.concatenate([flat, noise.astype(x.dtype)], 1), _CHUNK)

@@ -81,6 +81,13 @@ def _taper(live: Array) -> Array:
     return window * lax.rsqrt(jnp.mean(window**2) + tiny(window))
 
 
+def _low_quantile(x: Array, share: float) -> Array:
+    """As `jnp.quantile`, without sorting the values above it."""
+    index, part = divmod(share * (len(x) - 1), 1)
+    lowest = -lax.top_k(-x, min(int(index) + 2, len(x)))[0]
+    return (1 - part) * lowest[int(index)] + part * lowest[-1]
+
+
 @compiled
 def noise_power(h: ArrayLike, link: Link) -> Array:
     """The power of white noise in one entry of h[time, ue, bs, subcarrier].
@@ -97,7 +104,7 @@ def noise_power(h: ArrayLike, link: Link) -> Array:
     spectrum = jnp.fft.fft(times(h, (window * _taper(tones)[None, None])[:, None]), norm="ortho")
     spectrum = spectrum[..., :: -(-h.size // 40_000)]  # this many cells fix a quantile to 2%
     spectrum = abs2(jnp.fft.fft(jnp.fft.fft(spectrum, axis=0, norm="ortho"), axis=2, norm="ortho"))
-    noise = jnp.quantile(spectrum, _QUIET) / -float(np.log1p(-_QUIET))
+    noise = _low_quantile(spectrum.ravel(), _QUIET) / -float(np.log1p(-_QUIET))
 
     series = h[-32:].reshape(min(len(h), 32), -1)
     if series.shape[1] >= 16 * len(series):

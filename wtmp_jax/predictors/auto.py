@@ -137,7 +137,8 @@ class Auto(Predictor):
         signal, power = jnp.maximum(1 - noise, _NOISE_DOUBT), _power(lax.stop_gradient(blend(shares)), 0)
         trust = jnp.clip(1 - 1.6 * error / (signal + power), 0, 1)
         trust *= jnp.minimum(signal / (power + tiny(h)), 1) ** jnp.minimum(2 * error / signal, 0.5)
-        trust = jnp.where(phases_related(lax.stop_gradient(h)) | (error[0] < 0.1 * signal), trust, 0)
+        coherent = lax.cond(error[0] < 0.1 * signal, lambda _: jnp.ones((), bool), phases_related, lax.stop_gradient(h))
+        trust = jnp.where(coherent, trust, 0)
         weights = shares * trust[None]
         return Prediction(
             blend(weights),
