@@ -41,6 +41,8 @@ from wtmp_jax.io.atomic import replacing
 
 Row = dict[str, Any]
 Work = Callable[[], Any]
+_TURN_S = 0.3
+_DRAWS = 4  # channels of each kind: the rounds that a fit needs differ from one to the next
 
 
 @dataclass
@@ -54,11 +56,14 @@ class Baseline:
         return self.work()
 
 
-def timed(*works: Work, turns: int = 5, turn_s: float = 0.5) -> list[list[float]]:
+def timed(
+    *works: Work,
+    turns: int = 5,
+) -> list[list[float]]:
     """The lowest, the median and the highest time of each work, in seconds.
 
     The works take turns, so that a machine whose speed wanders treats them alike. Each runs once to warm up,
-    and then for `turn_s` a turn, or once if that is longer.
+    and then for a fixed time a turn, or once if that is longer.
     """
     times: list[list[float]] = [[] for _ in works]
     for work in works:
@@ -66,7 +71,7 @@ def timed(*works: Work, turns: int = 5, turn_s: float = 0.5) -> list[list[float]
     for _ in range(turns):
         for work, own in zip(works, times, strict=True):
             with threadpool_limits(None if isinstance(work, Baseline) else 1, "blas"):
-                end = time.perf_counter() + turn_s
+                end = time.perf_counter() + _TURN_S
                 while (start := time.perf_counter()) < end:
                     jax.block_until_ready(work())
                     own.append(time.perf_counter() - start)
@@ -148,26 +153,36 @@ class Bench:
         jax.block_until_ready(tracker.start(example, link))
         tracker_s, steps = time.perf_counter() - start, 8
 
-        def follow(state: Any, samples: Any) -> None:
-            for sample in samples:
-                state, _ = jax.block_until_ready(tracker.step(state, sample))
+        def follow(recordings: list[tuple[Any, tuple[Array, ...]]]) -> None:
+            for state, samples in recordings:
+                for sample in samples:
+                    state, _ = jax.block_until_ready(tracker.step(state, sample))
+
+        def fit(program: Callable[..., Any], episodes: list[tuple[Array, Array]]) -> None:
+            for h, _ in episodes:
+                jax.block_until_ready(program(h, link))
 
         rows: dict[str, Row] = {}
         for kind, scene in {"sparse": self.scene(), "dense": self.scene("paper")}.items():
-            (h, future), longer = self.episode(scene), self.episode(scene, HISTORY + steps)[0]
-            tracking = partial(follow, tracker.start(longer[:HISTORY], link)[0], tuple(longer[HISTORY:]))
-            runs = timed(partial(paths, h, link), partial(auto, h, link), tracking, turns=15 if kind == "sparse" else 5)
-            errors = [float(decibels(nmse(program(h, link).h, future))[-1]) for program in (paths, auto)]
-            afresh = {"baseline": "paths", "baseline_s": runs[0], "peak_mb": peak_mb()}
-            own = {"compile_s": paths_s, "run_s": runs[0], "peak_mb": peak_mb(), "nmse_db": errors[0]}
+            episodes = [self.episode(scene, seed=seed) for seed in range(_DRAWS)]
+            longer = [self.episode(scene, HISTORY + steps, seed)[0] for seed in range(_DRAWS)]
+            recordings = [(tracker.start(h[:HISTORY], link)[0], tuple(h[HISTORY:])) for h in longer]
+            works = partial(fit, paths, episodes), partial(fit, auto, episodes), partial(follow, recordings)
+            runs = np.divide(timed(*works, turns=9 if kind == "sparse" else 3), _DRAWS) / [[1], [1], [steps]]
+            paths_run, auto_run, step_run = runs.tolist()
+            paths_db, auto_db = (
+                float(decibels(np.mean([nmse(program(h, link).h, future)[-1] for h, future in episodes])))
+                for program in (paths, auto)
+            )
+            afresh = {"baseline": "paths", "baseline_s": paths_run, "peak_mb": peak_mb()}
+            own = {"compile_s": paths_s, "run_s": paths_run, "peak_mb": peak_mb(), "nmse_db": paths_db}
             if jax.default_backend() == "cpu":
                 with threadpool_limits(1, "blas"):
-                    gflop, shares = profile(paths, h, link)
-                own |= {"gflop_s": gflop / runs[0][1], "shares": shares}
+                    gflop, shares = profile(paths, works[0])
+                own |= {"gflop_s": gflop / _DRAWS / paths_run[1], "shares": shares}
             rows[f"paths, {kind}"] = own
-            rows[f"auto, {kind}"] = afresh | {"compile_s": auto_s, "run_s": runs[1], "nmse_db": errors[1]}
-            step = [seconds / steps for seconds in runs[2]]
-            rows[f"one tracking step, {kind}"] = afresh | {"compile_s": tracker_s, "run_s": step}
+            rows[f"auto, {kind}"] = afresh | {"compile_s": auto_s, "run_s": auto_run, "nmse_db": auto_db}
+            rows[f"one tracking step, {kind}"] = afresh | {"compile_s": tracker_s, "run_s": step_run}
         return rows
 
     def matmul(self) -> dict[str, Row]:

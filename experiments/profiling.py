@@ -4,6 +4,7 @@ import math
 import re
 import tempfile
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -41,13 +42,13 @@ def _operations(hlo: str) -> dict[str, tuple[str, int]]:
     return found
 
 
-def profile(program: Any, *arguments: Any) -> tuple[float, dict[str, float]]:
-    """The GFLOP in the matrix products of one run, and each kind of kernel's share of the time in kernels."""
+def profile(program: Any, work: Callable[[], Any]) -> tuple[float, dict[str, float]]:
+    """While `work` runs `program`: the GFLOP in matrix products, and each kind of kernel's share of the kernel time."""
     operations, flops = _operations(program.as_text()), 0
     times: Counter[str] = Counter()
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
-            jax.block_until_ready(program(*arguments))
+            jax.block_until_ready(work())
         trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
         for event in (event for plane in trace.planes for line in plane.lines for event in line.events):
             if event.name in operations:

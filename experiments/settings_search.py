@@ -1,5 +1,6 @@
 """Searches the settings that the paper leaves out for those under which WTMP nears the stationary curve."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +31,11 @@ class Choice(NamedTuple):
 
     def methods(self) -> dict[str, Method]:
         size = round(self.pencil_share * self.history) + 1
+        on_grid = partial(Wtmp, refined=False, pencil_size=size, gamma=self.gamma, max_poles=self.max_poles)
         return {
             "pad": Pad(order=self.history - size + 1, gamma=self.gamma, max_poles=self.max_poles),
-            "wtmp-omp": Wtmp("omp", refined=False, pencil_size=size, gamma=self.gamma, max_poles=self.max_poles),
+            "wtmp-omp": on_grid("omp"),
+            "wtmp-somp": on_grid("somp"),
         }
 
 
@@ -54,10 +57,10 @@ def main(run: Run) -> None:
         for i, c in enumerate(choices)
     ]
     figure, (axes,) = panels(1)
-    figure.set_size_inches(9, 5.5)
-    for offset, name in ((-0.2, "pad"), (0.2, "wtmp-omp")):
+    figure.set_size_inches(9, 7)
+    for offset, name in ((-0.28, "pad"), (0, "wtmp-omp"), (0.28, "wtmp-somp")):
         shares = [100 * np.mean(result[name][:, at] / result["stationary"][:, at]) for result in results]
-        bars = axes.barh(np.arange(len(choices)) + offset, shares, 0.4, color=style(name)["color"], label=LABELS[name])
+        bars = axes.barh(np.arange(len(choices)) + offset, shares, 0.28, color=style(name)["color"], label=LABELS[name])
         axes.bar_label(bars, fmt="%.0f", fontsize=8, padding=2)
     axes.set_yticks(range(len(choices)), [str(choice) for choice in choices])
     axes.invert_yaxis()

@@ -1,5 +1,7 @@
 """Blends `paths` and `linear` by how well each predicts the end of the history."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -20,10 +22,11 @@ from .linear import Filter, Linear, from_taps, to_taps
 from .paths import Observed, Paths
 
 _NOISE_DOUBT = 0.05  # the share by which the noise estimate may be off
+_NO_SHARE = 1e-4  # a forecast with less weight would change the error by under a percent
 
 
 class _Candidate(NamedTuple):
-    h: Array
+    forecast: Callable[[], Array]
     error: Array  # [horizon]: the error power per entry that is expected, however far past the signal's
     paths: FoundPaths | None = None
 
@@ -36,7 +39,7 @@ def _linear(method: Linear, h: Array, link: Link, horizon: int, noise: Array) ->
     """The filter's own error model, scaled by how a filter fitted without the last quarter did on it."""
     taps = to_taps(h, link)
     model = Filter.fit(taps, method._order(len(h)))
-    future = model.run(taps, horizon)
+    run = partial(model.run, taps, horizon)
     taps, model = lax.stop_gradient((taps, model))
     error, kept = jnp.mean(model.error(horizon), 1), len(h) - max(1, len(h) // 4)
     if kept >= 2:
@@ -48,7 +51,8 @@ def _linear(method: Linear, h: Array, link: Link, horizon: int, noise: Array) ->
         error = jnp.maximum(error, change * jnp.arange(1, horizon + 1, dtype=error.dtype))
     error *= len(taps) / h.shape[3]
     ageing = 1 + 0.3 * jnp.arange(1, horizon + 1, dtype=error.dtype) / len(h)  # the filter itself goes out of date
-    return _Candidate(from_taps(future, link, h.shape[1]), ageing * jnp.maximum(error - noise, _NOISE_DOUBT * noise))
+    error = ageing * jnp.maximum(error - noise, _NOISE_DOUBT * noise)
+    return _Candidate(lambda: from_taps(run(), link, h.shape[1]), error)
 
 
 def _paths(method: Paths, h: Array, link: Link, horizon: int, noise: Array) -> _Candidate:
@@ -80,7 +84,7 @@ def _paths(method: Paths, h: Array, link: Link, horizon: int, noise: Array) -> _
     error += absorbed + _curving_error(fit, len(h), slots[1:])
     error = jnp.maximum(error, 2 * (missed - (1 + 2 * _NOISE_DOUBT) * left))
     error += jnp.where(fit.table.active.any(), jnp.maximum(left - (1 + _NOISE_DOUBT) * noise, 0), 1)
-    return _Candidate(jnp.where(antennas[None, None, :, None], prediction.h, 0), error, prediction.paths)
+    return _Candidate(lambda: jnp.where(antennas[None, None, :, None], prediction.h, 0), error, prediction.paths)
 
 
 def _path_power(fit: Fit) -> Array:
@@ -129,19 +133,24 @@ class Auto(Predictor):
         shares = jax.nn.softmax(-2 * jnp.log(errors), 0)
         error = jnp.sum(shares * errors, 0)
 
-        def blend(weights: Array) -> Array:
-            pairs = zip(candidates.values(), weights, strict=True)
-            return jnp.asarray(sum(times(each.h, weight[:, None, None, None]) for each, weight in pairs))
+        def part(name: str) -> Array:
+            return times(candidates[name].forecast(), shares[list(candidates).index(name), :, None, None, None])
+
+        if "paths" in candidates:
+            counts = jnp.max(shares[0]) > _NO_SHARE
+            blend = lax.cond(counts, lambda rest: rest + part("linear"), lambda rest: rest, part("paths"))
+        else:
+            blend = part("linear")
 
         # A forecast of power p and error e is best scaled by about 1 - e/(p + signal); err on the safe side.
-        signal, power = jnp.maximum(1 - noise, _NOISE_DOUBT), _power(lax.stop_gradient(blend(shares)), 0)
+        signal, power = jnp.maximum(1 - noise, _NOISE_DOUBT), _power(lax.stop_gradient(blend), 0)
         trust = jnp.clip(1 - 1.6 * error / (signal + power), 0, 1)
         trust *= jnp.minimum(signal / (power + tiny(h)), 1) ** jnp.minimum(2 * error / signal, 0.5)
         coherent = lax.cond(error[0] < 0.1 * signal, lambda _: jnp.ones((), bool), phases_related, lax.stop_gradient(h))
         trust = jnp.where(coherent, trust, 0)
         weights = shares * trust[None]
         return Prediction(
-            blend(weights),
+            times(blend, trust[:, None, None, None]),
             paths=found,
             expected_nmse=jnp.minimum(trust * error / signal + (1 - trust) ** 2, 1),
             weights={"paths": 0 * trust, **dict(zip(candidates, weights, strict=True))},
