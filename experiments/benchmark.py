@@ -100,7 +100,7 @@ def peak_mb(who: int = resource.RUSAGE_SELF) -> float:
 
 class Bench:
     def __init__(self, quick: bool) -> None:
-        self.quick, self.sizes = quick, {"columns": 16, "tones": 8} if quick else {}
+        self.quick, self.sizes = quick, {"columns": 16, "tones": 8, "rays": 1} if quick else {}
 
     def scene(self, name: str = "sparse", **changes: Any) -> Scenario:
         return scenario(name, ue_slants_deg=(0.0,), **self.sizes | changes)
@@ -163,12 +163,13 @@ class Bench:
                 jax.block_until_ready(program(h, link))
 
         rows: dict[str, Row] = {}
-        for kind, scene in {"sparse": self.scene(), "dense": self.scene("paper")}.items():
-            episodes = [self.episode(scene, seed=seed) for seed in range(_DRAWS)]
-            longer = [self.episode(scene, HISTORY + steps, seed)[0] for seed in range(_DRAWS)]
+        draws = 1 if self.quick else _DRAWS
+        for kind, scene, turns in (("sparse", self.scene(), 9), ("dense", self.scene("paper"), 3)):
+            episodes = [self.episode(scene, seed=seed) for seed in range(draws)]
+            longer = [self.episode(scene, HISTORY + steps, seed)[0] for seed in range(draws)]
             recordings = [(tracker.start(h[:HISTORY], link)[0], tuple(h[HISTORY:])) for h in longer]
             works = partial(fit, paths, episodes), partial(fit, auto, episodes), partial(follow, recordings)
-            runs = np.divide(timed(*works, turns=9 if kind == "sparse" else 3), _DRAWS) / [[1], [1], [steps]]
+            runs = np.divide(timed(*works, turns=1 if self.quick else turns), draws) / [[1], [1], [steps]]
             paths_run, auto_run, step_run = runs.tolist()
             paths_db, auto_db = (
                 float(decibels(np.mean([nmse(program(h, link).h, future)[-1] for h, future in episodes])))
@@ -179,7 +180,7 @@ class Bench:
             if jax.default_backend() == "cpu":
                 with threadpool_limits(1, "blas"):
                     gflop, shares = profile(paths, works[0])
-                own |= {"gflop_s": gflop / _DRAWS / paths_run[1], "shares": shares}
+                own |= {"gflop_s": gflop / draws / paths_run[1], "shares": shares}
             rows[f"paths, {kind}"] = own
             rows[f"auto, {kind}"] = afresh | {"compile_s": auto_s, "run_s": auto_run, "nmse_db": auto_db}
             rows[f"one tracking step, {kind}"] = afresh | {"compile_s": tracker_s, "run_s": step_run}
