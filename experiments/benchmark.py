@@ -56,10 +56,7 @@ class Baseline:
         return self.work()
 
 
-def timed(
-    *works: Work,
-    turns: int = 5,
-) -> list[list[float]]:
+def timed(*works: Work, turns: int = 5) -> list[list[float]]:
     """The lowest, the median and the highest time of each work, in seconds.
 
     The works take turns, so that a machine whose speed wanders treats them alike. Each runs once to warm up,

@@ -130,6 +130,7 @@ def roots(coefficients: Array, active: Array) -> Array:
     def aberth(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z, iteration, _ = state
         step, gap = newton(z, fixed), z[:, None] - z[None]
+        # Σ 1/gap. Not through `_over`: masking the real factor is faster than masking the quotient.
         repulsion = jnp.sum(times(gap.conj(), jnp.where(active[None], 1 / (abs2(gap) + eps(z) ** 3), 0)), 1)
         step = _over(step, 1 - step * repulsion)
         step = times(step, lax.rsqrt(jnp.maximum(abs2(step), 1)))
