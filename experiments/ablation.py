@@ -7,8 +7,8 @@ from trials import errors, simulate
 
 from wtmp_jax import Paths, Wtmp
 from wtmp_jax.channel import Scenario
-from wtmp_jax.estimation.pathwise.search import Recipe
 from wtmp_jax.evaluation.plots import panels, style
+from wtmp_jax.pathwise.settings import Recipe
 from wtmp_jax.predictors import Method
 
 

@@ -31,13 +31,13 @@ from threadpoolctl import threadpool_limits
 from wtmp_jax import Link, Tracker, predict
 from wtmp_jax._numerics import cast
 from wtmp_jax.channel import Scenario, add_noise, scenario
-from wtmp_jax.channel.link import aperture_of
-from wtmp_jax.cli.output import print_table
 from wtmp_jax.estimation import PolarGrid, SphericalGrid, matrix_pencil, omp
 from wtmp_jax.estimation.polar import PolarSearch
 from wtmp_jax.evaluation import decibels, nmse, sharded_map
 from wtmp_jax.io import save
 from wtmp_jax.io.atomic import replacing
+from wtmp_jax.io.display import print_table
+from wtmp_jax.model.link import aperture_of
 
 Row = dict[str, Any]
 Work = Callable[[], Any]

@@ -20,12 +20,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wtmp_jax import Wtmp
-from wtmp_jax.channel import Scenario, scenario
-from wtmp_jax.cli.arguments import count, seed
-from wtmp_jax.cli.output import save_plot
-from wtmp_jax.cli.runtime import prepare
+from wtmp_jax.channel import Scenario, Street, scenario
 from wtmp_jax.evaluation.plots import style
 from wtmp_jax.io import read_sweep, sweep
+from wtmp_jax.io.display import save_plot
+from wtmp_jax.io.process import prepare
 from wtmp_jax.predictors import METHODS, Method
 
 HISTORY, HORIZON, PILOT_SNR_DB = 16, 32, 20.0
@@ -43,15 +42,15 @@ LABELS = {
     "wtmp": "WTMP, refined",
     "bound": "Cramér-Rao bound",
 }
+# Left out of a description while at their defaults, so that sweeps saved without them still resume.
+_NEWER = ("spreading", "partly_hidden")
 
 
 def _describe(value: Any) -> Any:
     """A setting in plain JSON. A function stands as its name and a hash of its source."""
     if dataclasses.is_dataclass(value):
-        return {
-            "type": type(value).__name__,
-            **{f.name: _describe(getattr(value, f.name)) for f in dataclasses.fields(value)},
-        }
+        fields = [f for f in dataclasses.fields(value) if f.name not in _NEWER or getattr(value, f.name) != f.default]
+        return {"type": type(value).__name__, **{f.name: _describe(getattr(value, f.name)) for f in fields}}
     if isinstance(value, Mapping):
         return {name: _describe(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -80,9 +79,8 @@ class Run(eqx.Module):
         """A scenario. A quick run has an eighth of the columns, a quarter of the tones and few rays."""
         scene = scenario(name, **changes)
         if self.quick:
-            scene = dataclasses.replace(
-                scene, columns=max(scene.columns // 8, 4), tones=min(scene.tones, 12), rays=min(scene.rays, 2)
-            )
+            few = {} if isinstance(scene, Street) else {"rays": min(scene.rays, 2)}
+            scene = dataclasses.replace(scene, columns=max(scene.columns // 8, 4), tones=min(scene.tones, 12), **few)
         return scene
 
     def points(self, *values: Any) -> list[Any]:
@@ -153,13 +151,19 @@ def _imported(name: str) -> Method:
         raise ValueError(f"--add takes MODULE:FUNCTION, and cannot load {name!r}: {error}") from error
 
 
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text}")
+    return int(text)
+
+
 def launch(*experiments: Callable[[Run], None]) -> None:
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     add = parser.add_argument
     add("--out", type=Path, help="the folder of the plots and numbers (default: results, or results/quick)")
     add("--quick", action="store_true", help="a tiny array and few users: shows that it runs, and no more")
     add("--drops", type=count, help="how many random drops (default: each script's own)")
-    add("--seed", type=seed, default=0)
+    add("--seed", type=int, default=0)
     add("--plot-only", action="store_true", help="redraw from the saved numbers")
     add("--fresh", action="store_true", help="discard the saved numbers instead of resuming")
     add("--add", action="append", default=[], metavar="MODULE:FUNCTION", help="your own predictor(h, link, horizon)")

@@ -2,6 +2,7 @@
 
 import ablation
 import analysis
+import error_constants
 import figure2
 import figure3
 import figure4
@@ -11,6 +12,7 @@ import figure7
 import refinement
 import sensitivity
 import settings_search
+import streets
 from common import launch
 
 SCRIPTS = (
@@ -23,6 +25,8 @@ SCRIPTS = (
     analysis,
     sensitivity,
     refinement,
+    streets,
+    error_constants,
     ablation,
     settings_search,
 )

@@ -5,9 +5,9 @@ import jaxtyping
 import pytest
 
 with jaxtyping.install_import_hook(
-    ["wtmp_jax.transforms", "wtmp_jax.channel.arrays", "wtmp_jax.channel.wavefront"], "beartype.beartype"
+    ["wtmp_jax.transforms", "wtmp_jax.channel.arrays", "wtmp_jax.model.wavefront"], "beartype.beartype"
 ):
-    from wtmp_jax.cli.runtime import prepare
+    from wtmp_jax.io.process import prepare
 
 os.environ["WTMP_CACHE_DIR"] = ""  # no test touches the user's cache
 prepare()

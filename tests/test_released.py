@@ -19,7 +19,7 @@ RELEASED = json.loads((Path(__file__).parent / "data" / "released.json").read_te
 def test_a_name_keeps_its_import_path_and_its_leading_arguments(path):
     module, _, name = path.rpartition(".")
     thing, arguments = getattr(importlib.import_module(module), name), RELEASED["names"][path]
-    assert inspect.ismodule(thing) or list(inspect.signature(thing).parameters)[: len(arguments)] == arguments
+    assert not arguments or list(inspect.signature(thing).parameters)[: len(arguments)] == arguments
 
 
 @pytest.mark.parametrize("command", RELEASED["flags"])

@@ -1,11 +1,13 @@
 """Predicts the radio channel of a moving user near a very large antenna array."""
 
 from . import channel, estimation, evaluation, io, transforms
-from .channel import Link
+from .model import Link
+from .pathwise import ChannelModel, fit
 from .predictors import Auto, Hold, Linear, Pad, Paths, Prediction, Tracker, Wtmp, predict
 
 __all__ = [
     "Auto",
+    "ChannelModel",
     "Hold",
     "Linear",
     "Link",
@@ -17,6 +19,7 @@ __all__ = [
     "channel",
     "estimation",
     "evaluation",
+    "fit",
     "io",
     "predict",
     "transforms",

@@ -1,5 +1,6 @@
 """Small numerical helpers that every layer of the core uses."""
 
+import abc
 import functools
 import math
 from collections.abc import Callable
@@ -18,6 +19,24 @@ _Args = ParamSpec("_Args")
 _Out = TypeVar("_Out")
 
 
+class Derived(eqx.Module):
+    """Keeps what it has worked out on the host. `compiled` renews that before tracing hides the values."""
+
+    @abc.abstractmethod
+    def up_to_date(self) -> "Derived": ...
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _renewed(tree: _Out) -> _Out:
+    def derived(node: Any) -> bool:
+        return isinstance(node, Derived)
+
+    return jax.tree.map(lambda node: node.up_to_date() if derived(node) else node, tree, is_leaf=derived)
+
+
 def compiled(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
     """Jit with arrays traced, the rest static, and full matrix precision (TPUs default to bfloat16)."""
 
@@ -30,7 +49,7 @@ def compiled(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
 
     @functools.wraps(function)
     def call(*args: _Args.args, **kwargs: _Args.kwargs) -> _Out:
-        return jitted(*args, **kwargs)
+        return jitted(*_renewed(args), **_renewed(kwargs))
 
     return call
 
@@ -124,10 +143,33 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def gram(a: Array) -> Array:
-    """aᴴa."""
-    n, parts = a.shape[1], jnp.concatenate([a.real, a.imag], 1)
-    out = parts.T @ parts
-    return lax.complex(out[:n, :n] + out[n:, n:], out[:n, n:] - out[n:, :n])
+    """aᴴa, for each matrix along the leading axes."""
+    n, parts = a.shape[-1], jnp.concatenate([a.real, a.imag], -1)
+    out = jnp.einsum("...ki,...kj->...ij", parts, parts)
+    return lax.complex(out[..., :n, :n] + out[..., n:, n:], out[..., :n, n:] - out[..., n:, :n])
+
+
+def cholesky(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def split(x: Array) -> Array:
+    """Real parts, then imaginary parts, along the last axis. Large arrays are kept so, for real products."""
+    return jnp.concatenate([x.real, x.imag], -1)
+
+
+def join(x: Array) -> Array:
+    return lax.complex(*jnp.split(x, 2, -1))
+
+
+def as_real(matrix: Array) -> Array:
+    """The real matrix M for which split(x) @ M = split(x @ matrix)."""
+    return jnp.concatenate([split(matrix), split(1j * matrix)], -2)
+
+
+def zeros_like_result(function: Callable[..., _Out], *args: Any) -> _Out:
+    """Zeros in the shape of a jitted function's result. The trace is kept for the real call."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), function.eval_shape(*args))  # type: ignore[attr-defined]
 
 
 def chunked(function: Callable[[Array], _Out], x: Array, size: int) -> _Out:

@@ -11,8 +11,8 @@ import scipy.io
 from helpers import HISTORY, World, error_db, make_link, noisy
 
 from wtmp_jax.cli import main
-from wtmp_jax.cli.runtime import cache_folder
 from wtmp_jax.io import load, save
+from wtmp_jax.io.process import cache_folder
 
 LINK = make_link()
 

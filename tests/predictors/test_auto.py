@@ -1,7 +1,10 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from helpers import HORIZON, World, error_db, gaussian, make_link, noisy, panel
+from roads import Road
 
 from wtmp_jax import predict
 
@@ -36,6 +39,21 @@ def test_it_does_no_harm_and_knows_its_error():
     assert np.mean(real.max(1) <= 0.5) >= 0.95
     assert np.all(np.mean(gap <= 5, 0) >= 0.8)
     assert np.median(real[:, 0]) < -30
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_it_allows_for_motion_that_the_history_is_too_short_to_show(seed):
+    for world in (Road.drawn(seed), World.separated(seed, 5, user_distance_m=25)):
+        h, future = world.episode(LINK, 10, 4, seed)
+        result = predict(h, LINK, HORIZON)
+        assert np.all(error_db(result.h, future) < 10 * np.log10(result.expected_nmse) + 10)
+
+
+def test_it_allows_for_a_ray_that_vanishes_from_a_street():
+    road = Road(np.array([4.0, -1, -1]), np.array([10.0, 28, 0]), np.array([1, 0.5j, -0.5, 0.3]), 0, (), 2, -2)
+    result = predict(road.episode(LINK)[0], LINK, HORIZON)
+    future = dataclasses.replace(road, gain=road.gain * [1, 1, 1, 0]).episode(LINK)[1]
+    assert error_db(result.h, future)[-1] < 10 * np.log10(result.expected_nmse[-1]) + 10 < 0
 
 
 def test_it_trusts_paths_on_a_sparse_channel():

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import HISTORY, HORIZON, SLOT, WAVELENGTH, World, error_db, gaussian, make_link, noisy, rays_of, slope
+from roads import Road
 
 from wtmp_jax import Paths, Tracker, predict
 from wtmp_jax.estimation import parameter_bound, prediction_bound
@@ -164,6 +165,14 @@ class TestTracker:
             )
         ours, afresh = 10 * np.log10(np.mean(10 ** (np.array(errors) / 10), 0))
         assert np.all(ours < afresh + 3) and ours[0] < -45
+
+    def test_it_follows_sources_that_move(self):
+        road = Road(np.array([4.0, -1, -1]), np.array([5.0, 14, 0]), np.array([1, 0.5j, -0.5, 0.4]), 0, (), 2, -2)
+        clean = road.channel(LINK, np.arange(HISTORY + 100 + 4))
+        h = noisy(clean[:-4], 20)
+        result = self.follow(self.tracker.start(h[:HISTORY], LINK)[0], h[HISTORY:])
+        assert np.mean(error_db(result.h[:, 3], clean[HISTORY + 4 :])) < -35
+        assert np.median(np.sum(result.paths.moving, 1)) == np.median(np.sum(result.paths.active, 1)) == 4
 
     def test_paths_appear_and_die_and_a_bad_sample_is_survived(self):
         world, slots = World.separated(6), np.arange(HISTORY + 101)

@@ -1,17 +1,20 @@
-"""Arrays, wavefronts, rays and scenarios: the channel model of section II of the paper."""
+"""The simulator: arrays, wavefronts, rays, and the scenarios that draw them."""
 
+from ..model.link import Link
+from ..model.wavefront import Sources, near_field_region, phase_error, steering
 from .arrays import planar_array, polarization_gain
 from .clusters import circular_spread_deg
-from .link import Link
-from .rays import Rays, add_noise, synthesize
+from .rays import Rays, Visibility, add_noise, synthesize
 from .scenarios import Scenario, scenario
-from .wavefront import Sources, near_field_region, phase_error, steering
+from .street import Street
 
 __all__ = [
     "Link",
     "Rays",
     "Scenario",
     "Sources",
+    "Street",
+    "Visibility",
     "add_noise",
     "circular_spread_deg",
     "near_field_region",

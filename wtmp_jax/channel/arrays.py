@@ -39,3 +39,11 @@ def polarization_gain(
         for slants in (np.deg2rad(ue_slants_deg), np.deg2rad(bs_slants_deg))
     )
     return jnp.einsum("ui,rij,bj->rub", ue, coupling, bs, precision="highest")
+
+
+def specular_gain(
+    phase: Float[Array, " ray"], ue_slants_deg: tuple[float, ...], bs_slants_deg: tuple[float, ...]
+) -> Complex[Array, "ray ue polarization"]:
+    """As `polarization_gain`, for rays that keep their polarisation, such as a direct one."""
+    phases = phase[:, None, None] + jnp.asarray([[[0, 0], [0, 0.5]]], phase.dtype)
+    return polarization_gain(phases, np.inf, ue_slants_deg, bs_slants_deg)

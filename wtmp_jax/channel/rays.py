@@ -1,6 +1,6 @@
 """From propagation paths to channel samples (section II of the paper)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,9 +9,25 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Complex, Float
 
-from .._numerics import LIGHT_SPEED, abs2, as_complex, cast, compiled, matmul, phasor, require
-from .link import Link, aperture_of
-from .wavefront import Sources, Wavefront, excess
+from .._numerics import LIGHT_SPEED, abs2, as_complex, cast, compiled, matmul, phasor, require, times
+from ..model.link import Link, aperture_of
+from ..model.motion import displaced
+from ..model.visibility import envelope, places
+from ..model.wavefront import Sources, Wavefront, excess, nearness
+
+
+class Visibility(NamedTuple):
+    """The part of the array that each ray reaches. Places along its `axis` run from 0 at one end to 1 at the other.
+
+    The amplitude is full from `lower` to `upper`. Past them it falls by `fade` nepers per array length, with a
+    corner that is rounded over `softness`. An edge well outside 0 to 1 hides nothing.
+    """
+
+    axis: Float[Array, "*ray 3"]
+    lower: Float[Array, " *ray"]
+    upper: Float[Array, " *ray"]
+    fade: Float[Array, " *ray"]
+    softness: Float[Array, " *ray"]
 
 
 class Rays(eqx.Module):
@@ -24,6 +40,11 @@ class Rays(eqx.Module):
             the paper; otherwise the user really moves past the scatterer, and the Doppler drifts.
         delay_s: the delay of each ray.
         velocity: the user's velocity in m/s.
+        mirror: the matrix that takes a move of the user to the move of each departure point. It is the identity
+            for the direct wave, a reflection for an image in walls, and zero for a fixed scatterer. The `arrival`
+            of such a ray is the image of the array. None fixes every source.
+        braking_m_s2: how fast the user slows, until it stands.
+        visibility: None if every ray reaches the whole array.
     """
 
     gain: Complex[Array, "*ray ue polarization"]
@@ -31,17 +52,15 @@ class Rays(eqx.Module):
     arrival: Sources
     delay_s: Float[Array, " *ray"]
     velocity: Float[Array, "*batch 3"]
+    mirror: Float[Array, "*ray 3 3"] | None = None
+    braking_m_s2: Float[Array, "*batch"] | None = None
+    visibility: Visibility | None = None
 
     @classmethod
     def from_scatterers(cls, scatterers: Any, user: Any, velocity: Any, gain: Any) -> "Rays":
         """Single-bounce rays via points [ray, 3]. `gain` [ray] includes the carrier phase of the path."""
         scatterers, gain = jnp.asarray(scatterers, float), as_complex(jnp.asarray(gain))
-
-        def seen(offset: Array) -> Sources:
-            distance = jnp.linalg.norm(offset, axis=1)
-            return Sources(offset / distance[:, None], 1 / distance, jnp.ones(len(offset), bool))
-
-        departure, arrival = seen(scatterers), seen(scatterers - jnp.asarray(user, float)[None])
+        departure, arrival = Sources.at(scatterers), Sources.at(scatterers - jnp.asarray(user, float)[None])
         delay_s = (departure.distance_m + arrival.distance_m) / LIGHT_SPEED
         gain = gain[:, None, None] if gain.ndim == 1 else gain
         return cls(gain, departure, arrival, delay_s, jnp.asarray(velocity, float))
@@ -51,8 +70,57 @@ class Rays(eqx.Module):
         return jnp.sum(self.arrival.direction * self.velocity[None], 1) / wavelength_m
 
     def doppler_rate_hz_s(self, wavelength_m: ArrayLike) -> Array:
+        """At time zero."""
         across2 = jnp.sum(self.velocity**2) - self.doppler_hz(1.0) ** 2
-        return -across2 * self.arrival.curvature / wavelength_m
+        return -across2 * self.arrival.curvature / wavelength_m - self._slowing * self.doppler_hz(wavelength_m)
+
+    @property
+    def source_velocity_m_s(self) -> Array:
+        """[ray, 3]: of each departure point, at time zero."""
+        return 0 * self.departure.direction if self.mirror is None else self._mirrored(self.velocity)
+
+    @property
+    def _slowing(self) -> Array | float:
+        """The share of its first speed that the user loses in a second."""
+        if self.braking_m_s2 is None:
+            return 0.0
+        return self.braking_m_s2 * lax.rsqrt(jnp.sum(self.velocity**2) + 1e-12)
+
+    def _mirrored(self, move: Array) -> Array:
+        assert self.mirror is not None
+        return jnp.sum(self.mirror * move[None, None], 2)
+
+    def track(self, time_s: Array) -> Float[Array, "time 3"]:
+        """@private How far the user has come."""
+        if self.braking_m_s2 is not None:
+            time_s = jnp.minimum(time_s, 1 / (self._slowing + 1e-12))
+            time_s = time_s - self._slowing * time_s**2 / 2
+        return time_s[:, None] * self.velocity[None]
+
+    def stretch(self, moves: Float[Array, "time 3"]) -> Float[Array, "time ray"]:
+        """@private By how many metres each path grows as the user moves."""
+        return excess(moves, self.arrival.direction, self.arrival.curvature)
+
+    def sources(self, move: Float[Array, " 3"]) -> tuple[Sources, Array]:
+        """@private The departure points after a move of the user, and their distances over those before."""
+        direction, curvature = self.departure.direction, self.departure.curvature
+        if self.mirror is None:
+            return self.departure, jnp.ones_like(curvature)
+        move = self._mirrored(move)
+        sweep = curvature[:, None] * move
+        now = displaced(direction, curvature, sweep, jnp.sum((2 * direction + sweep) * move, 1))
+        return Sources(now.direction, now.curvature, self.departure.active), now.ratio
+
+
+def _at_array(rays: Rays, link: Link, move: Array, wavefront: Wavefront, spreading: bool) -> tuple[Array, Array]:
+    """[bs, ray]: the excess in wavelengths, and the amplitude."""
+    sources, ratio = rays.sources(move)
+    length = excess(link.bs_positions, sources.direction, sources.curvature, wavefront)
+    amplitude = nearness(sources.curvature[None], length) / ratio[None] if spreading else jnp.ones_like(length)
+    if rays.visibility is not None:
+        axis, *shape = rays.visibility
+        amplitude *= envelope(places(link.bs_positions @ axis.T), *(x[None] for x in shape))
+    return length / link.wavelength_m, amplitude
 
 
 @compiled
@@ -65,12 +133,14 @@ def synthesize(
     delay_drift: bool = True,
     squint: bool = False,
     ue_positions: ArrayLike | None = None,
+    spreading: bool = False,
 ) -> Complex[Array, "time ue bs subcarrier"]:
     """The channel at the times `slots`·`link.slot_s`, in the precision of `rays.gain`.
 
     h = Σ gain · exp(-jk·excess(p)) · exp(-j2πfτ) · exp(-jk·(1 + f/fc)·stretch(t)), where stretch(t) is
     the growth of the path as the user moves. `delay_drift=False` drops that f/fc, and `squint=True`
     adds one to the excess. `ue_positions` [ue, 3] are the user's antennas, in metres from its centre.
+    `spreading=True` lets each amplitude fall with the distance from its source.
     """
     aperture_of(link)
     rays, link = cast((rays, link), rays.gain.dtype)
@@ -79,29 +149,37 @@ def synthesize(
     offsets = jnp.zeros((users, 3), real) if ue_positions is None else jnp.asarray(ue_positions, real)
     require(offsets.shape == (users, 3), f"ue_positions must have shape {(users, 3)}, not {offsets.shape}")
 
-    track = (jnp.asarray(slots, real).reshape(-1, 1, 1) * link.slot_s * rays.velocity[None, None]) + offsets[None]
-    stretch = excess(track.reshape(-1, 3), rays.arrival.direction, rays.arrival.curvature).T / link.wavelength_m
-    spatial = excess(link.bs_positions, rays.departure.direction, rays.departure.curvature, wavefront)
-    spatial /= link.wavelength_m
-    relative = link.subcarrier_hz / link.carrier_hz
+    moves = (rays.track(jnp.asarray(slots, real).ravel() * link.slot_s)[:, None] + offsets[None]).reshape(-1, 3)
+    stretch, relative = rays.stretch(moves).T / link.wavelength_m, link.subcarrier_hz / link.carrier_hz
     cycles = (stretch - jnp.round(stretch))[:, :, None] + (rays.delay_s[:, None] * link.subcarrier_hz[None])[:, None]
     if delay_drift:
         cycles += stretch[:, :, None] * relative[None, None]
-    temporal = phasor(-cycles).reshape(count, -1, users, len(relative))
     gain = jnp.where(rays.departure.active[:, None, None], rays.gain, 0)
+    gain = jnp.tile(gain, (1, len(moves) // users, 1))
 
-    def combine(space: Array, time: Array) -> Array:
-        """[bs, ray] and [ray, time, ue, tone] to [bs, time, ue, tone], with each antenna's own gains."""
-        views = [matmul(space, (time * g[:, None, :, None]).reshape(count, -1)) for g in jnp.moveaxis(gain, 2, 0)]
-        return jnp.where(polarization[:, None] == 0, views[0], views[-1]).reshape(-1, *time.shape[1:])
+    def combine(move: Array, temporal: Array, gain: Array) -> Array:
+        """[bs, sample, tone] for samples [ray, sample, tone] that share a place of the sources."""
+        spatial, amplitude = _at_array(rays, link, move, wavefront, spreading)
 
-    if not squint:
-        return combine(phasor(-spatial), temporal).transpose(1, 2, 0, 3)
-    tones = lax.map(
-        lambda tone: combine(phasor(jnp.round(spatial) - spatial - spatial * tone[0]), tone[1][..., None])[..., 0],
-        (relative, jnp.moveaxis(temporal, -1, 0)),
-    )
-    return tones.transpose(2, 3, 1, 0)
+        def summed(cycles: Array, time: Array) -> Array:
+            space = times(phasor(cycles), amplitude)
+            views = [matmul(space, (time * g[:, :, None]).reshape(count, -1)) for g in jnp.moveaxis(gain, 2, 0)]
+            return jnp.where(polarization[:, None] == 0, views[0], views[-1]).reshape(-1, *time.shape[1:])
+
+        if not squint:
+            return summed(-spatial, temporal)
+        tones = lax.map(
+            lambda tone: summed(jnp.round(spatial) - spatial - spatial * tone[0], tone[1][..., None])[..., 0],
+            (relative, jnp.moveaxis(temporal, -1, 0)),
+        )
+        return jnp.moveaxis(tones, 0, -1)
+
+    if rays.mirror is None:
+        h = jnp.moveaxis(combine(moves[0], phasor(-cycles), gain), 0, 1)
+    else:
+        each = (jnp.moveaxis(x, 1, 0)[:, :, None] for x in (phasor(-cycles), gain))
+        h = lax.map(lambda sample: combine(*sample)[:, 0], (moves, *each))
+    return h.reshape(-1, users, *h.shape[1:])
 
 
 def add_noise(key: Array, h: ArrayLike, snr_db: ArrayLike) -> Array:

@@ -1,4 +1,4 @@
-"""Named random channels: a sparse one, the paper's two, and the CDL models."""
+"""Random channels of clustered rays: a sparse one, the paper's two, and the CDL models."""
 
 import dataclasses
 from typing import Any
@@ -11,13 +11,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import LIGHT_SPEED, TWO_PI, abs2, cast, compiled, require, setting, times
-from .arrays import planar_array, polarization_gain
+from ..model.link import Link
+from ..model.wavefront import Sources, Wavefront, unit_vector
+from .arrays import planar_array, polarization_gain, specular_gain
 from .cdl import CDL, RAY_OFFSETS
 from .clusters import cdl_profile, random_profile, uniforms
-from .link import Link
-from .rays import Rays, synthesize
+from .rays import Rays, Visibility, synthesize
 from .taps import drift_terms, synthesize_clusters
-from .wavefront import Sources, Wavefront, unit_vector
+
+_ROLL_OFF = 6.5  # nepers from the edge of a visible part to the end of the array, after TR 38.901 section 7.6.14
+_VISIBLE = (0.2, 0.8)  # the share of the array that a partly hidden cluster reaches in full
 
 
 class Scenario(eqx.Module):
@@ -33,7 +36,8 @@ class Scenario(eqx.Module):
         k_factor_db: the power of a line of sight over all other rays, or None for no such ray.
         distance_m: the range of the scatterers from the array, or None for the far field.
         user_distance_m: their range from the user, which makes Dopplers drift, or None.
-        wavefront, delay_drift, squint: as in `synthesize`.
+        wavefront, delay_drift, squint, spreading: as in `synthesize`.
+        partly_hidden: the chance that a cluster reaches only one end of the array, 20 to 80% of its longer side.
     """
 
     columns: int = setting(256)
@@ -58,6 +62,8 @@ class Scenario(eqx.Module):
     wavefront: Wavefront = setting("spherical")
     delay_drift: bool = setting(True)
     squint: bool = setting(False)
+    spreading: bool = setting(False)
+    partly_hidden: float = setting(0.0)
 
     def __check_init__(self) -> None:
         for name in "columns rows spacing carrier_hz tones tone_spacing_hz slot_s clusters rays".split():  # noqa: SIM905
@@ -73,11 +79,22 @@ class Scenario(eqx.Module):
         require(
             len(self.spreads_deg) == 4 and min(self.spreads_deg) >= 0, "spreads_deg takes four spreads, none negative"
         )
+        require(0 <= self.partly_hidden <= 1, f"partly_hidden must be from 0 to 1, not {self.partly_hidden}")
         require(len(self.bs_slants_deg) in (1, 2), "bs_slants_deg takes one slant or two")
         require(self.ue_slants_deg, "ue_slants_deg takes at least one slant")
         require(self.cdl is None or self.cdl in CDL, f"cdl must be one of {', '.join(CDL)}, not {self.cdl!r}")
 
+    @property
+    def ray_count(self) -> int:
+        """How many rays `draw` gives."""
+        if self.cdl:
+            return (len(CDL[self.cdl].rows) - CDL[self.cdl].line_of_sight) * len(RAY_OFFSETS) + CDL[
+                self.cdl
+            ].line_of_sight
+        return self.clusters * self.rays + (self.k_factor_db is not None)
+
     def link(self) -> Link:
+        """The array, the tones and the slot."""
         panel = planar_array(self.columns, self.rows, self.spacing * LIGHT_SPEED / self.carrier_hz)
         dual = len(self.bs_slants_deg) == 2
         return Link(
@@ -96,14 +113,17 @@ class Scenario(eqx.Module):
 
     def channel(self, rays: Rays, slots: ArrayLike) -> Array:
         """The noiseless channel [time, ue, bs, subcarrier] of drawn rays at the given slots."""
-        return synthesize(
-            rays, self.link(), slots, wavefront=self.wavefront, delay_drift=self.delay_drift, squint=self.squint
-        )
+        physics = {name: getattr(self, name) for name in ("wavefront", "delay_drift", "squint", "spreading")}
+        return synthesize(rays, self.link(), slots, **physics)
 
     def simulate(self, key: Array, samples: int, *, dtype: Any = jnp.complex64) -> Array:
         """`channel(draw(key), range(samples))`, but several times as fast, as it knows the clusters."""
         require(samples >= 1, f"samples must be at least 1, not {samples}")
         return _simulate(self, key, samples, jax.dtypes.canonicalize_dtype(dtype))
+
+    def _rays(self, key: Array, speed_kmh: Array) -> tuple[Rays, np.ndarray]:
+        """The rays in full view, and the cluster of each."""
+        return _clustered(self, key, speed_kmh)
 
 
 @compiled
@@ -112,13 +132,26 @@ def _simulate(scene: Scenario, key: Array, samples: int, dtype: np.dtype) -> Arr
     track_m = scene.speed_kmh / 3.6 * scene.slot_s * (samples - 1)
     drift_rad = scene.delay_drift * TWO_PI * track_m * (scene.tones // 2) * scene.tone_spacing_hz / LIGHT_SPEED
     terms = drift_terms(drift_rad, dtype, size // 2)
-    if scene.squint or terms is None:
+    if scene.squint or scene.spreading or scene.partly_hidden or rays.mirror is not None or terms is None:
         return scene.channel(rays, np.arange(samples))
     return synthesize_clusters(rays, scene.link(), samples, size, terms, scene.wavefront)
 
 
 @compiled
 def _draw(scene: Scenario, key: Array, speed_kmh: Array) -> Rays:
+    rays, cluster = scene._rays(key, speed_kmh)
+    if not scene.partly_hidden:
+        return rays
+    hidden, share, side = uniforms(jax.random.fold_in(key, 2), (3, cluster.max() + 1))[0][:, cluster]
+    share, hidden = _VISIBLE[0] + share * (_VISIBLE[1] - _VISIBLE[0]), hidden < scene.partly_hidden
+    axis = jnp.tile(jnp.eye(3, dtype=share.dtype)[1 + (scene.rows > scene.columns)], (len(cluster), 1))
+    lower, upper = jnp.where(hidden & (side < 0.5), 1 - share, -1), jnp.where(hidden & (side >= 0.5), share, 2)
+    return dataclasses.replace(
+        rays, visibility=Visibility(axis, lower, upper, _ROLL_OFF / (1 - share), 0 * share + 1e-3)
+    )
+
+
+def _clustered(scene: Scenario, key: Array, speed_kmh: Array) -> tuple[Rays, np.ndarray]:
     keys = jax.random.split(key)
     if scene.cdl:
         profile, specular, xpr_db = cdl_profile(keys[0], scene.cdl), CDL[scene.cdl].line_of_sight, CDL[scene.cdl].xpr_db
@@ -130,8 +163,7 @@ def _draw(scene: Scenario, key: Array, speed_kmh: Array) -> Rays:
     phases, ranges, heading, lag = uniforms(keys[1], (count, 2, 2), (2, count), (), ())
     gain = polarization_gain(phases, xpr_db, *slants)
     if specular:  # a direct ray keeps its polarisation
-        direct = phases[:1, :1, :1] + jnp.asarray([[[0, 0], [0, 0.5]]], jnp.float32)
-        gain = gain.at[:1].set(polarization_gain(direct, np.inf, *slants))
+        gain = gain.at[:1].set(specular_gain(phases[:1, 0, 0], *slants))
     coupling = jnp.mean(abs2(gain), (1, 2))
     usual = jnp.full(count, jnp.mean(coupling[specular:])).at[: int(specular)].set(jnp.maximum(coupling[0], 1e-6))
     gain = times(gain, jnp.sqrt(profile.power / usual)[:, None, None])
@@ -143,27 +175,19 @@ def _draw(scene: Scenario, key: Array, speed_kmh: Array) -> Rays:
 
     heading = TWO_PI * heading
     lag = lag * (0 if scene.cdl else 1 / 3)  # the timing is never exact
-    return Rays(
+    rays = Rays(
         gain,
         side(ranges[0], profile.angles_deg[:2], scene.distance_m),
         side(ranges[1], profile.angles_deg[2:], scene.user_distance_m),
         (profile.delay + lag) * scene.delay_spread_s,
         speed_kmh / 3.6 * jnp.stack([jnp.cos(heading), jnp.sin(heading), 0 * heading]),
     )
-
-
-_SPARSE = Scenario(clusters=12, rays=1, spreads_deg=(50, 20, 100, 20), distance_m=(10, 45), ue_slants_deg=(0.0,))
-SCENARIOS = {
-    "sparse": _SPARSE,
-    "moving": dataclasses.replace(_SPARSE, user_distance_m=(10, 40), squint=True),
-    "paper": Scenario(),
-    "paper-los": Scenario(clusters=7, k_factor_db=-3.0, spreads_deg=(33.2, 39.8, 140.4, 13.7)),
-    **{f"cdl-{model.lower()}": Scenario(cdl=model, distance_m=None) for model in CDL},
-}
+    size = len(RAY_OFFSETS) if scene.cdl else scene.rays
+    return rays, (np.arange(count) + specular * (size - 1)) // size
 
 
 def scenario(name: str, **changes: Any) -> Scenario:
     """A named scenario with some fields changed, such as `scenario("paper", speed_kmh=60)`."""
-    require(name in SCENARIOS, f"unknown scenario {name!r}; choose from {', '.join(SCENARIOS)}")
-    changes = {field: tuple(value) if isinstance(value, list) else value for field, value in changes.items()}
-    return dataclasses.replace(SCENARIOS[name], **changes)
+    from .catalogue import named  # which lists the subclasses too
+
+    return named(name, changes)

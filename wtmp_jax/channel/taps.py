@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics import TWO_PI, cast, phasor, times
-from .link import Link
+from ..model.link import Link
+from ..model.wavefront import Wavefront, excess
 from .rays import Rays
-from .wavefront import Wavefront, excess
 
 
 def drift_terms(largest_rad: float, dtype: np.dtype, most: int) -> int | None:

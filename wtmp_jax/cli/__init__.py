@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 import jax
 
 from ..io import ChannelWarning
+from ..io.process import say
 from . import demo, evaluate, inspect, predict, simulate
-from .runtime import say
 
 
 class _Parser(argparse.ArgumentParser):

@@ -10,12 +10,13 @@ import numpy as np
 
 from .._numerics import require
 from ..evaluation.sliding import slide, window_starts
-from ..io import ChannelFile
+from ..io import ChannelFile, display, process
 from ..io.atomic import check_output, replacing
 from ..io.formats import opened
 from ..io.variables import find
 from ..predictors import METHODS, Method, Tracker
-from . import arguments, output, runtime
+from . import arguments, output
+from .progress import progress
 
 _FORMAT_VERSION = 1
 
@@ -77,7 +78,7 @@ def run(options: argparse.Namespace) -> None:
     json_path, plot_path = options.json or f"{stem}-evaluation.json", options.plot or f"{stem}-evaluation.png"
     recording = arguments.read(options)
     check_output(json_path, inputs)
-    output.check_plot(plot_path, inputs)
+    display.check_plot(plot_path, inputs)
     require(Path(json_path).resolve() != Path(plot_path).resolve(), "--json and --plot name the same file")
     truth, link, shape = _truth(options, recording), recording.link, recording.h.shape[-4:]
     methods = _methods(options, link.bs_positions is not None)
@@ -94,16 +95,14 @@ def run(options: argparse.Namespace) -> None:
             f"samples {(lost + options.history)[:8].tolist()} are all zeros, so no error can be measured there",
         )
 
-    runtime.prepare()
+    process.prepare()
     errors, similarities = {}, {}
     with jax.enable_x64(recording.h.dtype == np.complex128):
         for name, method in methods.items():
             windows = (
                 s for pair in pairs for s in slide(*pair, link, method, options.history, options.horizon, starts)
             )
-            error, similarities[name] = np.mean(
-                list(runtime.progress(windows, len(pairs) * len(starts), name)), 0, float
-            )
+            error, similarities[name] = np.mean(list(progress(windows, len(pairs) * len(starts), name)), 0, float)
             errors[name] = 10 * np.log10(np.maximum(error, 1e-30))
 
     report = {"format_version": _FORMAT_VERSION, "file": Path(options.file).name, "truth": truth.variable}
@@ -116,7 +115,7 @@ def run(options: argparse.Namespace) -> None:
         file.write(json.dumps(report, indent=1).encode())
     figure, (axes,) = plots.panels(1)
     plots.error_by_horizon(axes, errors, float(link.slot_s))
-    output.save_plot(figure, plot_path)
+    display.save_plot(figure, plot_path)
 
     floor = ", whose own noise is a floor" if truth is recording else ""
     print(f"Windows: {report['windows']}. Scored against {truth.variable}{floor}.\n")

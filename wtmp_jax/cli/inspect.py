@@ -9,9 +9,10 @@ import numpy as np
 from ..channel import Link, near_field_region
 from ..estimation import noise_power
 from ..estimation.ageing import correlation
+from ..io import display, process
 from ..io.formats import opened
 from ..transforms.time_frequency import to_delay
-from . import arguments, output, runtime
+from . import arguments
 
 _SAMPLES = 64  # from the end of the recording
 
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _array_facts(link: Link) -> dict[str, str]:
-    aperture = link._aperture
+    aperture = link.aperture
     if aperture is None:
         return {"array": "no positions, so auto falls back on linear; give --array or --positions"}
     lattice = aperture.lattice
@@ -63,14 +64,14 @@ def run(options: argparse.Namespace) -> None:
             print(f"  {variable.name} {variable.shape}")
         print(f"  and {len(variables) - 40} more\n" if len(variables) > 40 else "", flush=True)
     recording, path = arguments.read(options), options.plot or f"{Path(options.file).stem}-inspect.png"
-    output.check_plot(path, (options.file, options.positions))
-    runtime.prepare()
+    display.check_plot(path, (options.file, options.positions))
+    process.prepare()
     link, (*batch, samples, users, antennas, tones) = recording.link, recording.h.shape
     h = next(item for item in recording.h.reshape(-1, samples, users, antennas, tones) if item.any())
     h = (h / np.abs(h).max())[: np.flatnonzero(h.any((1, 2, 3)))[-1] + 1][-_SAMPLES:].astype(np.complex64)
     noise, similarity, slot_ms = float(noise_power(h, link)), correlation(h), 1e3 * float(link.slot_s)
     snr_db = 10 * np.log10(max(np.mean(np.abs(h) ** 2) / noise - 1, 1e-3))
-    lowest, highest, spacing = link.subcarrier_hz.min(), link.subcarrier_hz.max(), float(link._band.spacing_hz)
+    lowest, highest, spacing = link.subcarrier_hz.min(), link.subcarrier_hz.max(), float(link.band.spacing_hz)
     facts = {
         "channel": f"{recording.variable}, read as [{', '.join(recording.axes)}] in {recording.h.dtype}",
         **({"extra axes": f"{tuple(batch)}, predicted one by one; SNR and ageing are of the first"} if batch else {}),
@@ -94,7 +95,7 @@ def run(options: argparse.Namespace) -> None:
         marker=".",
     )
     right.set(xlabel="Delay (ns)", ylabel="Power (dB)", title="Delay profile")
-    output.save_plot(figure, path)
+    display.save_plot(figure, path)
     for name, fact in facts.items():
         print(f"{name:12}{fact}")
     print(f"\nSaved {path}")

@@ -1,37 +1,11 @@
-"""Tables on standard output, and plots in files."""
+"""The tables that the commands print."""
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import numpy as np
 
-from .._numerics import require
 from ..estimation import FoundPaths
-from ..io.atomic import FilePath, check_output, replacing
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_PICTURES = (".png", ".pdf", ".svg")
-
-
-def check_plot(path: FilePath, inputs: Sequence[FilePath | None] = ()) -> None:
-    check_output(path, inputs)
-    require(
-        Path(path).suffix.lower() in _PICTURES, f"cannot write {path}: a plot's name must end in {', '.join(_PICTURES)}"
-    )
-
-
-def save_plot(figure: "Figure", path: FilePath) -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix.lower()[1:], dpi=110)
-
-
-def print_table(rows: Sequence[Sequence[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]))
+from ..io.display import print_table
 
 
 def print_by_horizon(title: str, values: Mapping[str, np.ndarray], slot_s: float, digits: int = 1) -> None:
@@ -48,6 +22,29 @@ def path_columns(found: FoundPaths) -> dict[str, np.ndarray]:
     return {name: np.asarray(getattr(found, name)) for name in ("active", "azimuth_deg", "elevation_deg", *names)}
 
 
+def _with_error(value: float, error: float) -> str:
+    if not np.isfinite(error):
+        return "?"
+    digits = int(np.clip(np.ceil(-np.log10(max(error, 1e-9))), 0, 4))
+    return f"{value:.{digits}f} +-{error:.{digits}f}"
+
+
+def _seen_by(share: float, axis: np.ndarray, span_m: np.ndarray) -> str:
+    if share == 1:
+        return "all"
+    name = "xyz"[np.abs(axis).argmax()] if np.abs(axis).max() > 0.999 else f"({', '.join(f'{x:.2f}' for x in axis)})"
+    return f"{share:.0%}: {span_m[0]:.3f} to {span_m[1]:.3f} m along {name}"
+
+
+def _print_sources(column: Mapping[str, np.ndarray], count: int) -> None:
+    rows = [["path", *(f"velocity {axis} (m/s)" for axis in "xyz"), "source", "seen by"]]
+    for i in range(count):
+        velocity = map(_with_error, column["velocity_m_s"][i], column["velocity_error_m_s"][i])
+        seen = _seen_by(*(column[f"visible_{name}"][i] for name in ("share", "axis", "span_m")))
+        rows.append([str(i + 1), *velocity, "moving" if column["moving"][i] else "fixed", seen])
+    print_table(rows)
+
+
 def print_paths(found: FoundPaths, most: int) -> None:
     column, count = path_columns(found), int(np.sum(found.active))
     if not count:
@@ -55,33 +52,22 @@ def print_paths(found: FoundPaths, most: int) -> None:
         return
 
     def cell(name: str, unit: str, index: int, factor: float = 1.0) -> str:
-        value, error = (factor * float(column[key][index]) for key in (f"{name}_{unit}", f"{name}_error_{unit}"))
-        if not np.isfinite(error):
-            return "?"
-        digits = int(np.clip(np.ceil(-np.log10(max(error, 1e-9))), 0, 4))
-        return f"{value:.{digits}f} +-{error:.{digits}f}"
+        return _with_error(*(factor * float(column[key][index]) for key in (f"{name}_{unit}", f"{name}_error_{unit}")))
 
-    rows = [
-        [
-            "path",
-            "gain (dB)",
-            "azimuth (deg)",
-            "elevation (deg)",
-            "distance (m)",
-            "delay (ns)",
-            "Doppler (Hz)",
-            "rate (Hz/ms)",
-        ]
-    ]
-    for i in range(min(count, most)):
-        gain = np.sqrt(np.mean(np.abs(column["gain"][i].astype(complex)) ** 2))
+    places = ["azimuth (deg)", "elevation (deg)", "distance (m)"]
+    rows = [["path", "gain (dB)", *places, "delay (ns)", "Doppler (Hz)", "rate (Hz/ms)"]]
+    for i in range(shown := min(count, most)):
+        gain_db = 20 * np.log10(np.sqrt(np.mean(np.abs(column["gain"][i].astype(complex)) ** 2)) + 1e-300)
         place = [cell("azimuth", "deg", i), cell("elevation", "deg", i), cell("distance", "m", i)]
         doppler = cell("doppler", "hz", i) + (" " if column["dealiased"][i] else "*")
         rate = cell("doppler_rate", "hz_s", i, 1e-3) if found.doppler_drift else "-"
-        rows.append(
-            [str(i + 1), f"{20 * np.log10(gain + 1e-300):.1f}", *place, cell("delay", "s", i, 1e9), doppler, rate]
-        )
+        rows.append([str(i + 1), f"{gain_db:.1f}", *place, cell("delay", "s", i, 1e9), doppler, rate])
     print(f"The strongest {most} of {count} paths:" if count > most else f"{count} paths:")
     print_table(rows)
+    if column["moving"][:shown].any() or (column["visible_share"][:shown] < 1).any():
+        print()
+        _print_sources(column, shown)
+    else:
+        print("None of these sources is seen to move (velocity 0 m/s), and each is seen by all of the array.")
     print("+- is a standard error, ? cannot be fixed from the data, and * is known only up to multiples of 1/slot.")
     print(found.ambiguity)

@@ -10,14 +10,16 @@ import jax
 import numpy as np
 
 from .._numerics import require
-from ..channel import Link
-from ..io import save
+from ..estimation.recording import check_values
+from ..io import display, process, save
 from ..io.atomic import check_output
 from ..io.formats import MOST_ENTRIES, check_room, check_suffix
+from ..model import Link
 from ..predictors import METHODS, Prediction
-from ..predictors.base import Predictor, check_values
-from . import arguments, output, runtime
+from ..predictors.base import Predictor
+from . import arguments, output
 from .programs import forecaster
+from .progress import progress
 
 _LONGEST_HISTORY = 256
 
@@ -54,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="rows of the table of paths (default: %(default)s)",
     )
-    add("--plot", metavar="PNG", help="plot the scatterers that paths or auto found")
+    add("--plot", metavar="PNG", help="plot the sources that paths or auto found, with their velocities")
     arguments.add_file(parser)
 
 
@@ -104,7 +106,7 @@ def run(options: argparse.Namespace) -> None:
     recording = arguments.read(options)
     link, (*batch, samples, _, _, _) = recording.link, recording.h.shape
     if options.plot:
-        output.check_plot(options.plot, inputs)
+        display.check_plot(options.plot, inputs)
         found = options.method in ("paths", "auto") and link.bs_positions is not None
         require(found, "--plot shows scatterers, so it needs positions and the method paths or auto")
     history = options.history or min(samples, _LONGEST_HISTORY)
@@ -118,20 +120,18 @@ def run(options: argparse.Namespace) -> None:
     h = recording.h[..., -history:, :, :, :]
     check_values(h)
     if not options.history and history < samples:
-        runtime.say(f"using the last {history} of {samples} samples; --history changes that")
+        process.say(f"using the last {history} of {samples} samples; --history changes that")
 
-    runtime.prepare()
+    process.prepare()
     items = h.reshape(-1, *h.shape[-4:])
     with jax.enable_x64(h.dtype == np.complex128):
-        results = list(
-            runtime.progress(_forecasts(predictor, items, link, options.horizon), len(items), options.method)
-        )
+        results = list(progress(_forecasts(predictor, items, link, options.horizon), len(items), options.method))
         extras = [_extras(result) for result in results]
     if options.method == "auto" and results[0].paths is None:
         why = "no element positions were given" if link.bs_positions is None else "the array is too sparse to search"
-        runtime.say(f"{why}, so auto falls back on linear")
+        process.say(f"{why}, so auto falls back on linear")
     if silent := sum(not result.ok for result in results):
-        runtime.say(f"warning: {silent} of the {len(items)} channels are all zeros, and are predicted as zeros")
+        process.say(f"warning: {silent} of the {len(items)} channels are all zeros, and are predicted as zeros")
 
     def stacked(*values: Any) -> np.ndarray:
         return np.reshape(values, (*batch, *np.shape(values[0])))
@@ -144,7 +144,7 @@ def run(options: argparse.Namespace) -> None:
 
         figure, (axes,) = plots.panels(1)
         plots.scatterers(axes, results[0].paths)
-        output.save_plot(figure, options.plot)
+        display.save_plot(figure, options.plot)
     if batch:
         print(f"The first of {len(items)} channels:")
     _describe(results[0], link, options.show_paths)

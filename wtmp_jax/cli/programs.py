@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jax import Array, export
 
-from ..channel import Link, Sources
-from ..channel.link import aperture_of
-from ..estimation.pathwise.report import AMBIGUITY, FoundPaths
+from ..estimation.found import AMBIGUITY, FoundPaths
 from ..io.atomic import replacing
+from ..io.process import cache_folder
+from ..model import Link, Sources
+from ..model.link import aperture_of
 from ..predictors.base import Prediction, Predictor
-from .runtime import cache_folder
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 

@@ -10,13 +10,12 @@ import numpy as np
 
 from .._numerics import require
 from ..channel import add_noise, scenario
-from ..channel.scenarios import SCENARIOS
-from ..io import save
+from ..channel.catalogue import SCENARIOS
+from ..io import process, save
 from ..io.atomic import check_output
 from ..io.channel_file import MOST
 from ..io.formats import MOST_ENTRIES, check_room, check_suffix
-from . import runtime
-from .arguments import count, real, reals, seed
+from .arguments import count, real, reals, seed, whole
 
 
 def _or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -43,8 +42,22 @@ _SETTINGS: dict[str, tuple[Callable[[str], Any], str]] = {
     "distance_m": (_or_none(reals), "NEAREST,FARTHEST scatterer from the array, or none for the far field"),
     "user_distance_m": (_or_none(reals), "the same from the user, which makes Dopplers drift, or none"),
     "wavefront": (str, "spherical, fresnel or plane"),
+    "partly_hidden": (real, "the chance, from 0 to 1, that a cluster reaches only part of the array"),
+    "walls_m": (reals, "street: the y of both walls, such as -13,7"),
+    "mast_m": (real, "street: the height of the array"),
+    "user_m": (reals, "street: X,Y of the user at the start (default: drawn)"),
+    "heading_deg": (real, "street: of the user, from +x toward +y (default: drawn)"),
+    "braking_m_s2": (real, "street: how fast the user slows"),
+    "bounces": (whole(0, 100), "street: the most reflections in walls"),
+    "reflection_db": (real, "street: the loss at a wall or the ground"),
+    "scatterers": (whole(0, 100_000), "street: the number of fixed scatterers"),
+    "scatterer_db": (real, "street: how far each is below the direct wave"),
 }
-_SWITCHES = {"delay_drift": "delays move with the Doppler", "squint": "beams squint over the band"}
+_SWITCHES = {
+    "delay_drift": "delays move with the Doppler",
+    "squint": "beams squint over the band",
+    "spreading": "amplitudes fall with the distance from their source",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,11 +84,11 @@ def run(options: argparse.Namespace) -> None:
         scene.columns * scene.rows * len(scene.bs_slants_deg),
         scene.tones,
     )
-    work = scene.clusters * scene.rays * max(math.prod(shape) // shape[2], shape[2], 4096)
+    work = scene.ray_count * max(math.prod(shape) // shape[2], shape[2], 4096)
     small = max(math.prod(shape), work) <= MOST_ENTRIES and shape[2] <= MOST["bs"] and shape[3] <= MOST["subcarrier"]
     require(small, f"a channel of shape {shape} with these rays is too large: the limit is {MOST_ENTRIES:,} entries")
     check_room(options.output, 8 * math.prod(shape))
-    runtime.prepare()
+    process.prepare()
     keys = jax.random.split(jax.random.key(options.seed))
     clean = scene.simulate(keys[0], options.samples)
     h = clean if options.snr_db is None else add_noise(keys[1], clean, options.snr_db)

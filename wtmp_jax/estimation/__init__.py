@@ -1,7 +1,7 @@
 """Estimators of where the paths come from and how they turn, and the limits to their accuracy."""
 
-from .bounds import ParameterBound, parameter_bound, prediction_bound
-from .pathwise.report import FoundPaths
+from .bounds import ParameterBound, parameter_bound, prediction_bound, velocity_bound
+from .found import FoundPaths
 from .pencil import Exponentials, matrix_pencil, prony
 from .polar import PolarGrid
 from .pursuit import omp, somp
@@ -24,4 +24,5 @@ __all__ = [
     "refine",
     "refinement_loss",
     "somp",
+    "velocity_bound",
 ]

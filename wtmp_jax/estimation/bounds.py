@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,12 +10,15 @@ from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from .._numerics import abs2, cast, compiled, eps, phasor, require
-from ..channel import Link, Rays
-from ..channel.link import aperture_of
-from .pathwise.fisher import gauss_newton
-from .pathwise.model import DELAY, DOPPLER, DRIFT, RATE, Sampling, join, render_smoothly
-from .pathwise.polish import cholesky
+from .._numerics import cast, cholesky, compiled, eps, phasor, require
+from ..channel import Rays
+from ..model import Link
+from ..model.fisher import gauss_newton, pack
+from ..model.motion import velocity
+from ..model.paths import PathSet, Physics
+from ..model.sampling import Sampling
+from ..model.terms import Slopes, Terms
+from ..model.visibility import UNSHADED
 
 
 class ParameterBound(NamedTuple):
@@ -30,34 +34,86 @@ class ParameterBound(NamedTuple):
     doppler_rate_hz_s: Float[Array, " ray"]
 
 
-def _covariance(
-    rays: Rays, link: Link, samples: int, noise_power: ArrayLike, doppler_rate: bool
-) -> tuple[Array, Array, Sampling, Array, Array]:
-    """The inverse Fisher matrix, which unknowns it says anything about, and the rays in the fit's own terms."""
-    require(samples >= 1, f"samples must be at least 1, not {samples}")
-    sampling, middle, count = Sampling.of(link, samples), (samples - 1) / 2, len(rays.delay_s)
-    rate = rays.doppler_rate_hz_s(link.wavelength_m) * link.slot_s**2
-    doppler = rays.doppler_hz(link.wavelength_m) * link.slot_s + rate * middle
-    travelled = (doppler - rate * middle / 2) * middle
-    delay = rays.delay_s - travelled / link.carrier_hz
-    paths = jnp.stack([delay * link._band.spacing_hz, doppler, doppler, rate], 1)
-    paths = jnp.concatenate([aperture_of(link).localise(rays.departure), paths], 1)
-    gains = rays.gain.reshape(count, -1) * phasor(travelled - delay * link._band.centre_hz)[:, None]
+def _as_paths(rays: Rays, link: Link, sampling: Sampling) -> PathSet:
+    """The rays in the model's own terms, in the middle of the history."""
+    aperture, count, one = sampling.aperture, len(rays.delay_s), jnp.ones_like(sampling.slots[0])
 
-    # The drift is the Doppler itself, so the two are one unknown.
-    width = paths.shape[1]
-    tie = np.eye(width + 2 * gains.shape[1], dtype=paths.dtype)
-    tie[width + DRIFT] = tie[width + DOPPLER]
-    tie[width + RATE] *= doppler_rate
-    tie_all = jnp.kron(tie, jnp.diag(rays.departure.active.astype(paths.dtype)))
-    fisher = tie_all.T @ gauss_newton(sampling, paths, gains) @ tie_all
-    known = jnp.diag(fisher) > 0
-    scale = jnp.where(known, lax.rsqrt(jnp.where(known, jnp.diag(fisher), 1)), 0)
-    factor = cholesky(
-        fisher * scale[:, None] * scale[None] + jnp.diag(jnp.where(known, 10 * eps(scale), 1).astype(scale.dtype))
+    def state(slot: Array) -> tuple[Array, Array]:
+        offset = rays.track((slot * link.slot_s)[None])
+        return -rays.stretch(offset)[0] / link.wavelength_m, aperture.localise(rays.sources(offset[0])[0])
+
+    ((travelled, source), (doppler, turn)), (_, (rate, _)) = jax.jvp(
+        lambda slot: jax.jvp(state, (slot,), (one,)), (sampling.slots[-1],), (one,)
     )
-    inverse = scale[:, None] * cho_solve((factor, True), jnp.diag(scale)) * jnp.asarray(noise_power, scale.dtype) / 2
-    return tie_all @ inverse @ tie_all.T, known, sampling, paths, gains
+    delay = rays.delay_s - travelled / link.carrier_hz
+    terms = Terms.full(aperture.dims, (count,), one.dtype, **UNSHADED).with_source(source)
+    terms = terms.but(delay=delay * link.band.spacing_hz, doppler=doppler, drift=doppler, rate=rate, turn=turn[:, :-1])
+    gains = rays.gain.reshape(count, -1) * phasor(travelled - delay * link.band.centre_hz)[:, None]
+    paths = PathSet.plain(terms, gains).only(rays.departure.active)
+    if rays.mirror is not None:
+        paths = paths._replace(moves=jnp.any(rays.mirror != 0, (1, 2)))
+    if (seen := rays.visibility) is None:
+        return paths
+    along = seen.axis @ aperture.frame[: aperture.dims].T
+    axis = jnp.argmax(jnp.abs(along), 1)
+    forward = along[np.arange(count), axis] > 0
+    lower, upper = jnp.where(forward, seen.lower, 1 - seen.upper), jnp.where(forward, seen.upper, 1 - seen.lower)
+    terms = terms.but(lower=lower, upper=upper, log_fade=jnp.log(seen.fade), log_softness=jnp.log(seen.softness))
+    return paths._replace(terms=terms, shade_axis=jnp.where((lower > 0) | (upper < 1), axis, -1).astype(jnp.int32))
+
+
+class _Fisher(NamedTuple):
+    """The inverse of the Fisher matrix, and what it is of."""
+
+    covariance: Float[Array, "unknown ray unknown ray"]
+    known: Array  # [unknown, ray]: the data say something about it
+    sampling: Sampling
+    paths: PathSet
+    rich: bool
+
+    @classmethod
+    def of(cls, rays: Rays, link: Link, samples: int, noise_power: ArrayLike, doppler_rate: bool) -> "_Fisher":
+        require(samples >= 1, f"samples must be at least 1, not {samples}")
+        sampling, rich = Sampling.of(link, samples), rays.mirror is not None or rays.visibility is not None
+        paths = _as_paths(rays, link, sampling)
+        terms, width = paths.terms, Slopes.of(paths.terms.dims, rich).width
+        unknown = terms.like(jnp.ones_like(terms.values)).but(
+            drift=0,
+            rate=paths.moves | doppler_rate,
+            turn=paths.moves[:, None],
+            lower=terms.lower > 0,
+            upper=terms.upper < 1,
+        )
+        free = pack(paths._replace(terms=unknown, gains=jnp.full_like(paths.gains, 1 + 1j)), width)
+        # The drift is the Doppler itself, so the two are one unknown.
+        tie = np.eye(len(free), dtype=free.dtype)
+        tie[terms.among("drift").argmax(), terms.among("doppler").argmax()] = 1
+        tie_all = jnp.kron(tie, jnp.diag(rays.departure.active.astype(free.dtype))) * free.reshape(1, -1)
+        fisher = tie_all.T @ _products(sampling, paths, rich) @ tie_all
+        known = jnp.diag(fisher) > 0
+        scale = jnp.where(known, lax.rsqrt(jnp.where(known, jnp.diag(fisher), 1)), 0)
+        floor = jnp.where(known, 10 * eps(scale), 1).astype(scale.dtype)
+        factor = cholesky(fisher * scale[:, None] * scale[None] + jnp.diag(floor))
+        inverse = (
+            scale[:, None] * cho_solve((factor, True), jnp.diag(scale)) * jnp.asarray(noise_power, scale.dtype) / 2
+        )
+        return cls(
+            (tie_all @ inverse @ tie_all.T).reshape(2 * free.shape), known.reshape(free.shape), sampling, paths, rich
+        )
+
+    def own(self) -> Float[Array, "ray column column"]:
+        """The covariance of each ray's terms among themselves."""
+        (count, columns), width = self.paths.terms.values.shape, Slopes.of(self.paths.terms.dims, self.rich).width
+        block = self.covariance[:width, np.arange(count), :width, np.arange(count)]
+        return jnp.pad(block, [(0, 0), (0, columns - width), (0, columns - width)])
+
+    def variance(self) -> Terms:
+        own, width = jnp.diagonal(self.own(), axis1=1, axis2=2), Slopes.of(self.paths.terms.dims, self.rich).width
+        return self.paths.terms.like(own.at[:, :width].set(jnp.where(self.known[:width].T, own[:, :width], jnp.inf)))
+
+
+def _products(sampling: Sampling, paths: PathSet, rich: bool) -> Array:
+    return gauss_newton(sampling, paths, Physics(jnp.zeros((), bool), jnp.zeros((), bool)), rich)
 
 
 @compiled
@@ -66,24 +122,38 @@ def parameter_bound(
 ) -> ParameterBound:
     """The bound for `samples` slots from time zero, in white noise of `noise_power` per entry.
 
-    The gains are unknown, and the Doppler rates too if `doppler_rate` is set. Rays that are barely
+    The gains are unknown, and the Doppler rates too if `doppler_rate` is set. A source that moves always has an
+    unknown velocity and rate, and a ray that is partly hidden an unknown envelope. Rays that are barely
     resolved need complex128 gains, because the Fisher matrix is then ill-conditioned.
     """
     rays, link = cast((rays, link), rays.gain.dtype)
-    covariance, known, sampling, paths, _ = _covariance(rays, link, samples, noise_power, doppler_rate)
-    (count, width), aperture = paths.shape, sampling.aperture
-    variance = jnp.where(known, jnp.diag(covariance), jnp.inf).reshape(-1, count)[:width].T
-    own, axes = np.arange(count), aperture.frame[: aperture.dims]
-    block = covariance.reshape(len(covariance) // count, count, -1, count)[: aperture.dims, own, : aperture.dims, own]
-    direction = jnp.einsum("ix,pij,jx->px", axes, block, axes)
-    spanned = (jnp.sum(axes**2, 0) > 1 - 1e-4)[None] & jnp.isfinite(variance[:, :1])
+    fisher = _Fisher.of(rays, link, samples, noise_power, doppler_rate)
+    variance, aperture = fisher.variance(), fisher.sampling.aperture
+    axes = aperture.frame[: aperture.dims]
+    direction = jnp.einsum("ix,pij,jx->px", axes, fisher.own()[:, : len(axes), : len(axes)], axes)
+    spanned = (jnp.sum(axes**2, 0) > 1 - 1e-4)[None] & jnp.isfinite(variance.cosines[:, :1])
     return ParameterBound(
         jnp.where(spanned, direction, jnp.inf),
-        variance[:, DELAY - 1] / link.wavelength_m**2,
-        variance[:, DELAY] / link._band.spacing_hz**2,
-        variance[:, DOPPLER] / link.slot_s**2,
-        variance[:, RATE] / link.slot_s**4,
+        variance.curvature / link.wavelength_m**2,
+        variance.delay / link.band.spacing_hz**2,
+        variance.doppler / link.slot_s**2,
+        variance.rate / link.slot_s**4,
     )
+
+
+@compiled
+def velocity_bound(rays: Rays, link: Link, samples: int, noise_power: ArrayLike) -> Float[Array, "ray 3"]:
+    """The least variance of each source's velocity along x, y and z, in (m/s)². See `parameter_bound`.
+
+    It is zero for a source that is known to be fixed, and infinite across a line of antennas.
+    """
+    rays, link = cast((rays, link), rays.gain.dtype)
+    fisher = _Fisher.of(rays, link, samples, noise_power, True)
+    terms, frame = fisher.paths.terms, fisher.sampling.aperture.frame
+    slope = jax.vmap(jax.jacfwd(lambda row: velocity(terms.like(row)) @ frame))(terms.values)
+    variance = jnp.einsum("pxi,pij,pxj->px", slope, fisher.own(), slope) * (link.wavelength_m / link.slot_s) ** 2
+    variance = jnp.where((terms.dims > 1) | (jnp.abs(frame[:1]) > 1 - 1e-6), variance, jnp.inf)
+    return jnp.where(fisher.paths.moves[:, None], variance, 0)
 
 
 @compiled
@@ -92,12 +162,12 @@ def prediction_bound(
 ) -> Float[Array, " horizon"]:
     """The least NMSE, as a power ratio, of an unbiased prediction 1 to `horizon` slots ahead. See `parameter_bound`."""
     rays, link = cast((rays, link), rays.gain.dtype)
-    covariance, _, sampling, paths, gains = _covariance(rays, link, samples, noise_power, doppler_rate)
-    gains = jnp.where(rays.departure.active[:, None], gains, 0)
+    fisher = _Fisher.of(rays, link, samples, noise_power, doppler_rate)
+    gains = pack(fisher.paths, 0).ravel()
 
     def at(slot: Array) -> Array:
-        future = sampling.at(slot[None])
-        power = jnp.sum(abs2(join(render_smoothly(future, paths, gains, jnp.zeros((), bool), 1))))
-        return jnp.sum(covariance * gauss_newton(future, paths, gains)) / power
+        products = _products(fisher.sampling.at(slot[None]), fisher.paths, fisher.rich)
+        power = gains @ products[-len(gains) :, -len(gains) :] @ gains
+        return jnp.sum(fisher.covariance.reshape(products.shape) * products) / power
 
-    return lax.map(at, sampling.ahead(horizon).slots)
+    return lax.map(at, fisher.sampling.ahead(horizon).slots)

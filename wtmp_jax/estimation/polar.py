@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics import abs2, chunked, matmul, phasor, require, setting, tiny
-from ..channel.aperture import Aperture
+from ..model.aperture import Aperture
 
 _RING_CYCLES = 0.8  # edge phase between rings without oversampling
 _SHORT = 4  # axes up to this long are summed directly, which beats an FFT
@@ -56,7 +56,7 @@ class PolarSearch(eqx.Module):
             self.sizes = tuple(n * grid.oversampling if n > 1 else 1 for n in lattice.shape)
             period = 1 / jnp.where(lattice.step > 0, lattice.step, 1)
             mesh = np.meshgrid(*(np.fft.fftfreq(n) for n in self.sizes), indexing="ij")
-            turns = np.stack([axis.transpose(self._axes).ravel() for axis in mesh], 1)
+            turns = np.stack([axis.transpose(self.axes).ravel() for axis in mesh], 1)
             self.directions = jnp.asarray(turns, real) * period[None]
             margin = period / np.array(self.sizes, real) / 2
             self.visible = jnp.sum(jnp.maximum(jnp.abs(self.directions) - margin[None], 0) ** 2, 1) <= 1
@@ -66,7 +66,7 @@ class PolarSearch(eqx.Module):
             self.visible = jnp.ones(len(self.directions), bool)
 
     @property
-    def _axes(self) -> list[int]:
+    def axes(self) -> list[int]:
         """The lattice axes with the longest last, where the FFT is fastest."""
         return np.argsort(self.sizes, kind="stable").tolist()
 
@@ -86,7 +86,7 @@ class PolarSearch(eqx.Module):
             return out.T.reshape(len(x), len(dechirp), -1)
 
         def boxed(values: Array) -> Array:
-            return lattice.fill(values).reshape(-1, *lattice.shape).transpose(0, *(1 + axis for axis in self._axes))
+            return lattice.fill(values).reshape(-1, *lattice.shape).transpose(0, *(1 + axis for axis in self.axes))
 
         out = jnp.fft.fft(boxed(x)[:, None] * boxed(dechirp)[None], max(self.sizes))
         if len(self.sizes) == 2 and out.shape[2] <= _SHORT:

@@ -8,10 +8,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._numerics import abs2, cast, compiled, matmul, require, times, tiny
-from ..channel import Link, Sources
-from ..channel.aperture import Aperture
-from ..channel.link import aperture_of
-from ..channel.wavefront import atoms
+from ..model import Link, Sources
+from ..model.aperture import Aperture
+from ..model.link import aperture_of
+from ..model.wavefront import atoms
 from .polar import PolarGrid, PolarSearch
 from .recording import Recording, checked, noise_power, normalised
 from .refinement import decaying_adam, descend, indispensable_energy, sharpen, unexplained

@@ -2,17 +2,41 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._numerics import abs2, as_complex, compiled, eps, gram, require, times, tiny
-from ..channel import Link
-from ..channel.link import aperture_of
+from ..model import Link
+from ..model.link import aperture_of
 
 _DEAD = 0.03  # an element below this share of the usual power is left out of geometric fits
 _QUIET = 0.1  # the share of a spectrum that is taken to be free of signal
+
+
+def check_values(h: ArrayLike) -> None:
+    """Refuse a history that is not finite or all zeros, if its values can be seen."""
+    if isinstance(h, jax.core.Tracer):
+        return
+    values = np.asarray(h)
+    require(values.dtype.kind in "iufc", f"h must hold numbers, not {values.dtype}")
+    bad = ~np.isfinite(values)
+    if bad.any():
+        first = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+        kind = "NaN" if np.isnan(values[first]) else "infinity"
+        raise ValueError(f"h holds {kind} at index {list(first)} ({bad.sum()} values in all are not finite)")
+    require(values.any() or not values.size, "h is all zeros")
+
+
+def as_history(h: ArrayLike) -> Array:
+    """`h` as a JAX array, if its values pass `check_values` and survive a cast to single precision."""
+    check_values(h)
+    if isinstance(h, np.ndarray) and h.size and jax.dtypes.canonicalize_dtype(h.dtype) != h.dtype:
+        peak = float(np.abs(h).max())
+        require(1e-30 < peak < 1e30, f"h peaks at {peak:.3g}, out of reach of single precision; rescale it or use x64")
+    return jnp.asarray(h)
 
 
 def checked(h: ArrayLike, link: Link) -> Array:
@@ -59,20 +83,25 @@ class Recording(NamedTuple):
         antennas, tones = live_parts(h)
         alive = aperture.gather(antennas.astype(real), 0) > 0
         sites = jnp.all(alive | ~alive.any(1, keepdims=True), 0).astype(real)
-        data = jnp.take(aperture.gather(h, 2), link._band.order, -1, mode="clip").transpose(3, 1, 2, 0, 4)
+        data = jnp.take(aperture.gather(h, 2), link.band.order, -1, mode="clip").transpose(3, 1, 2, 0, 4)
         data = times(data.reshape(len(sites), -1, *data.shape[3:]), sites[:, None, None, None])
-        return cls(data, sites, tones[link._band.order].astype(real))
+        return cls(data, sites, tones[link.band.order].astype(real))
 
     @property
     def snapshots(self) -> Array:
         return self.data.reshape(len(self.data), -1)
 
 
-def restore(data: Array, link: Link) -> Array:
-    """From the axes of `Recording.data` back to the user's [time, ue, bs, subcarrier]."""
+def by_antenna(data: Array, link: Link) -> Array:
+    """From the axes of `Recording.data` to [time, ue, bs, tone], with the antennas in the user's order."""
     aperture = aperture_of(link)
     data = data.reshape(len(data), -1, len(aperture.antenna), *data.shape[2:]).transpose(3, 1, 2, 0, 4)
-    return jnp.take(aperture.scatter(data, 2), link._band.place, -1, mode="clip")
+    return aperture.scatter(data, 2)
+
+
+def restore(data: Array, link: Link) -> Array:
+    """`by_antenna`, with the link's tones in the user's order too."""
+    return jnp.take(by_antenna(data, link), link.band.place, -1, mode="clip")
 
 
 def _taper(live: Array) -> Array:
@@ -97,8 +126,8 @@ def noise_power(h: ArrayLike, link: Link) -> Array:
     """
     h, scale = normalised(checked(h, link))
     antennas, tones = (mask.astype(h.real.dtype) for mask in live_parts(h))
-    order = np.arange(h.shape[2]) if link._aperture is None else jnp.argsort(link._aperture.place)
-    h, antennas, tones = h[:, :, order][..., link._band.order], antennas[order], tones[link._band.order]
+    order = np.arange(h.shape[2]) if link.aperture is None else jnp.argsort(link.aperture.place)
+    h, antennas, tones = h[:, :, order][..., link.band.order], antennas[order], tones[link.band.order]
 
     window = _taper(jnp.ones_like(tones, shape=len(h)))[:, None, None] * _taper(antennas)[None, :, None]
     spectrum = jnp.fft.fft(times(h, (window * _taper(tones)[None, None])[:, None]), norm="ortho")

@@ -11,10 +11,10 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
 from .._numerics import TWO_PI, abs2, cast, compiled, eps, gram, matmul, require, times, tiny
-from ..channel import Link, Sources
-from ..channel.aperture import Aperture
-from ..channel.link import aperture_of
-from ..channel.wavefront import atoms, slopes
+from ..model import Link, Sources
+from ..model.aperture import Aperture
+from ..model.link import aperture_of
+from ..model.wavefront import atoms, slopes
 from .recording import Recording, checked, normalised
 
 

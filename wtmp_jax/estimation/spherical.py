@@ -7,8 +7,8 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from .._numerics import abs2, matmul, require
-from ..channel.aperture import Aperture
-from ..channel.wavefront import atoms, unit_vector
+from ..model.aperture import Aperture
+from ..model.wavefront import atoms, unit_vector
 from .polar import PolarGrid, PolarSearch
 
 _RUN = 12  # distances of one direction that are screened together
@@ -73,7 +73,7 @@ class SphericalSearch(eqx.Module):
             self.slack = jnp.full(shape, jnp.inf, real)
             return
 
-        sizes, axes = np.array(screen.sizes), screen._axes
+        sizes, axes = np.array(screen.sizes), screen.axes
         index = jnp.round(self.cosines * aperture.lattice.step[None] * sizes[None].astype(real)).astype(int)
         self.cell = jnp.ravel_multi_index(tuple(index[:, a] for a in axes), tuple(sizes[axes]), mode="wrap")
         squeeze, last = screen.foreshortening(self.cosines), len(screen.chirps) - 1

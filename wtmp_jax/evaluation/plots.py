@@ -50,8 +50,33 @@ def error_by_horizon(axes: Axes, nmse_db: Mapping[str, np.ndarray], slot_s: floa
     axes.legend()
 
 
+def _arrows(axes: Axes, places: np.ndarray, velocity: np.ndarray, rim: float) -> None:
+    if not len(places):
+        return
+    usual = float(np.median(np.hypot(*velocity.T)))
+    lengths = velocity * rim / 7 / usual
+    look: dict[str, Any] = {
+        "angles": "xy",
+        "scale_units": "xy",
+        "scale": 1,
+        "width": 0.005,
+        "color": _STYLES["paths"][0],
+    }
+    axes.quiver(*places.T, *lengths.T, **look)
+    axes.update_datalim(places + lengths)
+    axes.plot(
+        [],
+        [],
+        linestyle="",
+        marker=r"$\rightarrow$",
+        markersize=12,
+        color=look["color"],
+        label=f"about {usual:.3g} m/s",
+    )
+
+
 def scatterers(axes: Axes, found: FoundPaths) -> None:
-    """A plan view of the paths. Those whose distance is unknown point outward from a circle round the rest."""
+    """A plan view of the sources and their velocities. Those of unknown distance lie on a circle round the rest."""
     active = np.asarray(found.active)
     direction, distance = np.asarray(found.sources.direction)[active], np.asarray(found.distance_m)[active]
     gain = np.abs(np.asarray(found.gain))[active]
@@ -61,9 +86,13 @@ def scatterers(axes: Axes, found: FoundPaths) -> None:
     rim = 1.2 * np.max(distance[ranged], initial=1.0)
     x, y = (direction[:, :2] * np.where(ranged, distance, rim)[:, None]).T
     shades: dict[str, Any] = {"vmin": power_db.min(initial=-3), "vmax": power_db.max(initial=-120 if len(x) else 0)}
-    dots = axes.scatter(x[ranged], y[ranged], c=power_db[ranged], s=28, **shades, label="scatterer")
+    dots = axes.scatter(x[ranged], y[ranged], c=power_db[ranged], s=28, **shades, label="source")
     if not ranged.all():
         axes.scatter(x[~ranged], y[~ranged], c=power_db[~ranged], marker="+", **shades, label="direction only")
+    if found.moving is not None:
+        velocity, error = (np.asarray(v)[active, :2] for v in (found.velocity_m_s, found.velocity_error_m_s))
+        sure = np.hypot(*velocity.T) > 2 * np.hypot(*error.T)
+        _arrows(axes, np.stack([x, y], 1)[ranged & sure], velocity[ranged & sure], rim)
     axes.plot(0, 0, "ks", label="array")
     axes.set(xlabel="x (m)", ylabel="y (m)", title=f"{len(x)} paths, seen from above")
     axes.set_aspect("equal", "datalim")

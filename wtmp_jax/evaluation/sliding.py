@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._numerics import require
-from ..channel import Link
+from ..model import Link
 from ..predictors import Method, Tracker, predict
 from .metrics import nmse, sgcs
 

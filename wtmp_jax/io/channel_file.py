@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics import require
-from ..channel import Link
 from ..estimation.ageing import phases_related
-from ..predictors.base import check_values
+from ..estimation.recording import check_values
+from ..model import Link
 from . import formats
 from .atomic import FilePath
 from .layouts import AXES, Layout, parse_axes, preset_of

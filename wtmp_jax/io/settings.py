@@ -8,9 +8,9 @@ import warnings
 import numpy as np
 
 from .._numerics import LIGHT_SPEED, require
-from ..channel import Link
-from ..channel.lattice import fit_lattice
-from ..channel.link import positive
+from ..model import Link
+from ..model.lattice import fit_lattice
+from ..model.link import positive
 from .formats import Variable
 from .layouts import Layout, Preset, panel, tone_offsets
 from .options import UNITS_M, ChannelWarning, Options

@@ -7,10 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import require
-from ..channel import Link
-from ..estimation.recording import checked
+from ..estimation.recording import as_history, checked
+from ..model import Link
 from .auto import Auto
-from .base import Prediction, Predictor, as_history, check_horizon
+from .base import Prediction, Predictor, check_horizon
 from .hold import Hold
 from .linear import Linear
 from .pad import Pad

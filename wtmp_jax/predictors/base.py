@@ -6,17 +6,15 @@ import numbers
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float
 
 from .._numerics import cast, compiled, require, times
-from ..channel import Link
-from ..estimation import FoundPaths
-from ..estimation.recording import checked, live_parts, normalised
+from ..estimation.found import FoundPaths, rescaled_paths
+from ..estimation.recording import as_history, checked, live_parts, normalised
+from ..model import Link
 
 
 class Prediction(eqx.Module):
@@ -24,7 +22,8 @@ class Prediction(eqx.Module):
 
     Attributes:
         h: the future, starting with the slot that follows the history.
-        ok: false if the history was all zeros or not finite. Outside `jit` that raises instead.
+        ok: false if the history was all zeros or not finite, or the link was not `valid`. Outside `jit`
+            that raises instead.
         paths: the paths that `paths` or `auto` found.
         expected_nmse: from `auto`, its own estimate of the error at each horizon, as a power ratio.
         weights: from `auto`, the weight of each method in `h` at each horizon. What they lack of 1 is
@@ -38,29 +37,6 @@ class Prediction(eqx.Module):
     weights: dict[str, Array] | None = None
 
 
-def check_values(h: ArrayLike) -> None:
-    """Refuse a history that is not finite or all zeros, if its values can be seen."""
-    if isinstance(h, jax.core.Tracer):
-        return
-    values = np.asarray(h)
-    require(values.dtype.kind in "iufc", f"h must hold numbers, not {values.dtype}")
-    bad = ~np.isfinite(values)
-    if bad.any():
-        first = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
-        kind = "NaN" if np.isnan(values[first]) else "infinity"
-        raise ValueError(f"h holds {kind} at index {list(first)} ({bad.sum()} values in all are not finite)")
-    require(values.any() or not values.size, "h is all zeros")
-
-
-def as_history(h: ArrayLike) -> Array:
-    """`h` as a JAX array, if its values pass `check_values` and survive a cast to single precision."""
-    check_values(h)
-    if isinstance(h, np.ndarray) and h.size and jax.dtypes.canonicalize_dtype(h.dtype) != h.dtype:
-        peak = float(np.abs(h).max())
-        require(1e-30 < peak < 1e30, f"h peaks at {peak:.3g}, out of reach of single precision; rescale it or use x64")
-    return jnp.asarray(h)
-
-
 def check_horizon(horizon: int) -> int:
     whole = isinstance(horizon, numbers.Integral)
     require(whole, f"horizon must be a whole number (and a static argument under jit), not {horizon!r}")
@@ -68,17 +44,11 @@ def check_horizon(horizon: int) -> int:
     return int(horizon)
 
 
-def rescaled(result: Prediction, h: Array, scale: Array, keep_weak: bool = False) -> Prediction:
+def rescaled(result: Prediction, h: Array, link: Link, scale: Array, keep_weak: bool = False) -> Prediction:
     """A prediction made from the normalised history `h`, at the user's scale and with dead parts at zero."""
     antennas, tones = live_parts(h)
-    factor = jnp.where((antennas | keep_weak)[:, None] & tones[None], scale, 0)
-    paths = result.paths and dataclasses.replace(
-        result.paths,
-        gain=times(result.paths.gain, scale),
-        gain_error=result.paths.gain_error * scale,
-        noise_power=result.paths.noise_power * scale**2,
-    )
-    ok = jnp.isfinite(scale) & tones.any()
+    factor = jnp.where(link.valid, jnp.where((antennas | keep_weak)[:, None] & tones[None], scale, 0), jnp.nan)
+    paths, ok = result.paths and rescaled_paths(result.paths, scale), jnp.isfinite(scale) & tones.any() & link.valid
     return dataclasses.replace(result, h=times(result.h, factor[None, None]), paths=paths, ok=ok)
 
 
@@ -102,4 +72,4 @@ def _run(predictor: Predictor, h: Array, link: Link, horizon: int) -> Prediction
     least, name = predictor._least_samples, type(predictor).__name__.lower()
     require(len(h) >= least, f"the history is too short: '{name}' needs at least {least} samples, not {len(h)}")
     result = predictor._forecast(h, cast(link, h.dtype), horizon)
-    return rescaled(result, h, scale, predictor._serves_weak_antennas)
+    return rescaled(result, h, link, scale, predictor._serves_weak_antennas)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..channel import Link
+from ..model import Link
 from .base import Prediction, Predictor
 
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from .._numerics import abs2, eps, require, setting, times, tiny
-from ..channel import Link
+from ..model import Link
 from ..transforms.time_frequency import from_delay, to_delay
 from .base import Prediction, Predictor
 
@@ -81,11 +81,12 @@ class Linear(Predictor):
     order: int | None = setting(None)
     _serves_weak_antennas: ClassVar[bool] = True
 
-    def _order(self, samples: int) -> int:
-        order = min(samples // 2, _LONGEST) if self.order is None else self.order
-        require(1 <= order < samples, f"order must be from 1 to {samples - 1} for this history, not {order}")
-        return order
-
     def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
         taps = to_taps(h, link)
-        return Prediction(from_taps(Filter.fit(taps, self._order(len(h))).run(taps, horizon), link, h.shape[1]))
+        return Prediction(from_taps(Filter.fit(taps, filter_order(self, len(h))).run(taps, horizon), link, h.shape[1]))
+
+
+def filter_order(method: Linear, samples: int) -> int:
+    order = min(samples // 2, _LONGEST) if method.order is None else method.order
+    require(1 <= order < samples, f"order must be from 1 to {samples - 1} for this history, not {order}")
+    return order

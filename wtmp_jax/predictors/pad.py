@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import abs2, setting
-from ..channel import Link
 from ..estimation import noise_power, prony
+from ..model import Link
 from ..transforms import AngularBasis, select_support
 from ..transforms.support import noise_ceiling
 from ..transforms.time_frequency import from_delay, to_delay

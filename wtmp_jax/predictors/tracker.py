@@ -9,12 +9,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._numerics import as_complex, cast, compiled, require, setting
-from ..channel import Link
-from ..estimation.pathwise.search import Effort
-from ..estimation.pathwise.state import Fit, advanced
-from ..estimation.recording import checked, normalised
-from .base import Prediction, as_history, check_horizon, rescaled
-from .paths import Observed, Paths
+from ..estimation.recording import as_history, checked, normalised
+from ..model import Link
+from ..pathwise.observed import Observed
+from ..pathwise.rounds import Effort
+from ..pathwise.state import Fit, advanced
+from .base import Prediction, check_horizon, rescaled
+from .paths import Paths, extrapolated
 
 _PURSUIT_EVERY = 4  # steps between searches for paths too weak to show in the residual power
 
@@ -58,7 +59,7 @@ class Tracker(eqx.Module):
 @compiled
 def _blank(method: Paths, h: Array, link: Link) -> TrackerState:
     link = cast(link, h.dtype)
-    return TrackerState(h, link, method._start(Observed.of(h, link)), jnp.ones((), h.real.dtype), jnp.zeros((), int))
+    return TrackerState(h, link, Observed.of(h, link).start(method), jnp.ones((), h.real.dtype), jnp.zeros((), int))
 
 
 @compiled
@@ -66,14 +67,14 @@ def _update(tracker: Tracker, state: TrackerState, history: Array) -> tuple[Trac
     h, scale = normalised(history)
     observed = Observed.of(h, state.link)
     known = state.fit.table.active.any()
-    effort = Effort(tracker.method.max_rounds, routine=known, pursue=state.steps % _PURSUIT_EVERY == 0)
+    effort = Effort(routine=known, pursue=state.steps % _PURSUIT_EVERY == 0)
     moved = advanced(state.fit, observed.sampling, jnp.where(known, state.scale / scale, 1))
-    fit = tracker.method._improve(observed, moved, effort)
-    prediction = rescaled(observed.prediction(fit, tracker.horizon), h, scale)
+    fit = observed.fit(tracker.method, moved, effort)
+    prediction = rescaled(extrapolated(observed, fit, tracker.horizon), h, state.link, scale)
     # A sample that is not finite spoils the windows that hold it, but not the fits after them.
     fit, scale = jax.tree.map(
         lambda new, old: jnp.where(prediction.ok, new, old),
         (fit, scale),
-        (tracker.method._start(observed), state.scale),
+        (observed.start(tracker.method), state.scale),
     )
     return TrackerState(history, state.link, *lax.stop_gradient((fit, scale)), state.steps + 1), prediction

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import require, setting
-from ..channel import Link
 from ..estimation import PolarGrid, SphericalGrid, matrix_pencil, noise_power, omp, somp
+from ..model import Link
 from ..transforms import AngularBasis, TimeFrequencyBasis, WavefrontTransform, select_support, wavefront_transform
 from ..transforms.support import noise_ceiling
 from .base import Prediction, Predictor

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Complex
 
-from ..channel import Link
-from ..channel.link import aperture_of
+from ..model import Link
+from ..model.link import aperture_of
 
 
 class AngularBasis(eqx.Module):

@@ -7,17 +7,17 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 from .._numerics import abs2, cast, chunked, phasor, require, times
-from ..channel import Link
+from ..model import Link
 
 _CHUNK = 2**21  # entries of [beam, block, delay] in flight at once
 
 
 def _on_lattice(h: Array, link: Link) -> Array:
-    return link._band.lattice.fill(jnp.take(h, link._band.order, -1, mode="clip"))
+    return link.band.lattice.fill(jnp.take(h, link.band.order, -1, mode="clip"))
 
 
 def _off_lattice(h: Array, link: Link) -> Array:
-    return jnp.take(link._band.lattice.take(h), link._band.place, -1, mode="clip")
+    return jnp.take(link.band.lattice.take(h), link.band.place, -1, mode="clip")
 
 
 def to_delay(h: Array, link: Link) -> Array:
@@ -54,15 +54,15 @@ class TimeFrequencyBasis(eqx.Module):
     def _ramps(self, products: np.ndarray, steps: np.ndarray, like: Array) -> Array:
         """[block, step]: the phase that a block gains over a number of tone spacings."""
         link = cast(self.link, like.dtype)
-        relative = link._band.spacing_hz / (link.carrier_hz + jnp.min(link.subcarrier_hz))
+        relative = link.band.spacing_hz / (link.carrier_hz + jnp.min(link.subcarrier_hz))
         return phasor(jnp.asarray(np.outer(products, steps) / self.samples, relative.dtype) * relative)
 
     def _factors(self, like: Array) -> tuple[Array, Array]:
         """Block b is diag(ramp[b]) · DFT · diag(shift); the shift refers delays to the carrier."""
-        link, index = cast(self.link, like.dtype), np.arange(self.link._band.lattice.size)
+        link, index = cast(self.link, like.dtype), np.arange(self.link.band.lattice.size)
         real = link.carrier_hz.dtype
         start = phasor(jnp.asarray(self._products % self.samples / self.samples, real))
-        shift = phasor(-jnp.min(link.subcarrier_hz) / link._band.spacing_hz * jnp.asarray(index / len(index), real))
+        shift = phasor(-jnp.min(link.subcarrier_hz) / link.band.spacing_hz * jnp.asarray(index / len(index), real))
         return start[:, None] * self._ramps(self._products, index, like), shift
 
     def project(self, h: Complex[Array, "*batch subcarrier"]) -> Complex[Array, "*batch block delay"]:
@@ -84,7 +84,7 @@ class TimeFrequencyBasis(eqx.Module):
 
     def _lag_ramps(self, like: Array) -> tuple[Array, Array]:
         """The ramps of the distinct blocks at tone lags k and k - Nf, which the same DFT bin sees."""
-        index, products = np.arange(self.link._band.lattice.size), np.unique(self._products)
+        index, products = np.arange(self.link.band.lattice.size), np.unique(self._products)
         return self._ramps(products, index, like), self._ramps(products, index - len(index), like)
 
     def power(self, h: Complex[Array, "time beam subcarrier"]) -> Float[Array, "beam distinct delay"]:

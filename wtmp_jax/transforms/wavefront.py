@@ -6,9 +6,9 @@ from jax import Array, lax
 from jaxtyping import Complex
 
 from .._numerics import abs2, cast, compiled, eps, phasor, times
-from ..channel import Link, Sources
-from ..channel.link import aperture_of
-from ..channel.wavefront import excess
+from ..model import Link, Sources
+from ..model.link import aperture_of
+from ..model.wavefront import excess
 
 
 class WavefrontTransform(eqx.Module):

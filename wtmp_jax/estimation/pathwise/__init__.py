@@ -1,1 +1,1 @@
-"""The path-wise fit behind the `paths` predictor. Nothing here is public."""
+"""Only a released import path. The engine is `wtmp_jax.pathwise`."""

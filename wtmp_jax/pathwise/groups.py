@@ -10,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._numerics import abs2, phasor, times
-from .model import DELAY, DRIFT, Sampling, as_real
+from .._numerics import abs2, as_real, phasor, times
+from ..model.paths import PathSet, time_factor, time_features
+from ..model.sampling import Sampling
+from ..model.terms import Terms
 from .state import Table
 
+LOCATING = ("cosines", "curvature", "delay", "doppler")  # the terms by which two paths are told apart
 _REACH = 2.2  # delay cells on each side of a window's centre
 _TIGHT = 1.5  # nats of coupling; two paths one radian of RMS phase apart have 0.7
 _SETTLED = 2.0  # handicap, in nats of coupling, of a path that needs no more work
@@ -41,16 +44,29 @@ class Window(NamedTuple):
     def holds(self, sampling: Sampling, delays: Array) -> Array:
         weight = sampling.tone_weight
         inside = jnp.sum(abs2(phasor(delays[:, None] * sampling.tones[None]) @ self.basis), 1)
-        return inside > (1 - 3e-4) * jnp.sum(weight)
+        return inside > (1 - (3e-4 if delays.dtype == jnp.float32 else 1e-8)) * jnp.sum(weight)
 
     def project(self, data: Array) -> Array:
-        """From [site, channel, slot, 2·tone] to [site, channel·2·slot·dimension], both split."""
-        local = data.reshape(-1, data.shape[-1]) @ as_real(self.basis.conj())
-        return jnp.swapaxes(local.reshape(*data.shape[:3], 2, -1), 2, 3).reshape(len(data), -1)
+        """From split tones to split dimensions, along the last axis."""
+        return (data.reshape(-1, data.shape[-1]) @ as_real(self.basis.conj())).reshape(*data.shape[:-1], -1)
 
-    def expand(self, local: Array, shape: tuple[int, ...]) -> Array:
-        local = jnp.swapaxes(local.reshape(*shape[:2], 2, shape[2], -1), 2, 3)
-        return (local.reshape(-1, 2 * self.basis.shape[1]) @ as_real(self.basis.T)).reshape(shape)
+    def expand(self, local: Array) -> Array:
+        return (local.reshape(-1, local.shape[-1]) @ as_real(self.basis.T)).reshape(*local.shape[:-1], -1)
+
+    def features(self, sampling: Sampling, paths: PathSet, rich: bool) -> Array:
+        """The `time_features` of the paths, projected."""
+        basis = self.basis.conj()
+        both = jnp.concatenate([basis, times(basis, sampling.tones[:, None])], 1)
+        time = time_factor(sampling, paths, rich, tones_first=True)
+        plain, sloped = jnp.split((both.T @ time.reshape(len(time), -1)).reshape(-1, *time.shape[1:]), 2)
+        return time_features(sampling, plain, sloped, rich)
+
+
+def separation(terms: Terms, others: Terms, sampling: Sampling) -> Terms:
+    """[path, other]: how far apart they are in each term that locates a path, in radians of RMS phase."""
+    gap, periodic = terms.values[:, None] - others.values[None], terms.among("delay", "doppler")[None, None]
+    scale = jnp.where(terms.among(*LOCATING), sampling.resolution.values, 0)
+    return terms.like(jnp.where(periodic, gap - jnp.round(gap), gap) * scale[None, None])
 
 
 def gather(
@@ -61,18 +77,15 @@ def gather(
     The group's border then cuts only weak couplings. It ends at the `usual` size, unless that would cut a
     tight one. Unused places get an index past the capacity.
     """
-    capacity, paths = len(waiting), table.paths[:, :DRIFT]
-    seed = jnp.argmax(jnp.where(waiting, jnp.sum(abs2(table.gains), 1), -1))
-    window = window.moved(sampling, paths[seed, DELAY - DRIFT])
-    free = table.active & window.holds(sampling, table.paths[:, DELAY])
-    resolution = sampling.resolution[:DRIFT]
-    periodic = np.arange(paths.shape[1]) >= paths.shape[1] - 2
+    capacity, terms = len(waiting), table.terms
+    seed = jnp.argmax(jnp.where(waiting, table.power, -1))
+    window = window.moved(sampling, terms.delay[seed])
+    free = table.active & window.holds(sampling, terms.delay)
     handicap = jnp.where(waiting, 0, _SETTLED)
 
     def grow(state: tuple) -> tuple:
         count, members, newest, free, link = state
-        gap = paths - paths[newest][None]
-        gap = jnp.where(periodic[None], gap - jnp.round(gap), gap) * resolution[None]
+        gap = separation(terms, terms.like(terms.values[newest][None]), sampling).values[:, 0]
         link = jnp.minimum(link, jnp.log(jnp.prod(1 + gap**2, 1)))
         free = free.at[newest].set(False)
         return (
@@ -88,7 +101,7 @@ def gather(
         jnp.full(size, capacity),
         seed,
         free.at[seed].set(True),
-        jnp.full_like(paths[:, 0], jnp.inf),
+        jnp.full_like(terms.delay, jnp.inf),
     )
 
     def growing(state: tuple) -> Array:

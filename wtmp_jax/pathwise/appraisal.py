@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ..._numerics import abs2, gram, tiny
-from .model import DRIFT
+from .._numerics import abs2, tiny
+from .groups import LOCATING
 from .polish import Normal, Point, Problem
 from .state import Table
 
@@ -18,11 +18,11 @@ def _merging_discount(point: Point) -> Array:
 
     In a cluster more rays are to be expected, so there only a pair that almost coincides gets the discount.
     """
-    products = gram(point.space) * gram(point.time[:, 0])
+    products, gains = point.products, point.paths.gains
     size = jnp.diag(products).real + tiny(products)
     overlap = jnp.where(np.eye(len(size), dtype=bool), 0, abs2(products) / size[:, None] / size[None])
-    partner = point.gains[jnp.argmax(overlap, 1)]
-    share = jnp.sum(abs2(partner), 1) / (jnp.sum(abs2(partner + point.gains), 1) + tiny(size))
+    partner = gains[jnp.argmax(overlap, 1)]
+    share = jnp.sum(abs2(partner), 1) / (jnp.sum(abs2(partner + gains), 1) + tiny(size))
     closest = jnp.max(overlap, 1)
     lone_pair = (closest > 0.6) & (jnp.sum(overlap, 1) < closest + 0.02)
     return jnp.where(lone_pair | (closest > 0.97), jnp.clip(share, 0.2, 1), 1)
@@ -30,14 +30,12 @@ def _merging_discount(point: Point) -> Array:
 
 def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Array]:
     """The group's rows brought up to date, and how much the cost would rise without each path."""
-    group, noise, (count, width) = problem.group, problem.noise, point.paths.shape
-    factor, scale = problem.factor(normal, 1e-6 if point.paths.dtype == jnp.float32 else 0.0)
+    group, noise, terms, gains = problem.group, problem.noise, point.paths.terms, point.paths.gains
+    count, width = len(gains), problem.layout.width
+    factor, scale = problem.factor(normal, 1e-6 if noise.dtype == jnp.float32 else 0.0)
     root = jnp.nan_to_num(solve_triangular(factor, jnp.diag(scale), lower=True))
     inverse = root.T @ root
     diagonal = jnp.maximum(jnp.diag(inverse), tiny(root) ** 2)  # that of a pinned parameter is far below `tiny`
-
-    def by_path(x: Array) -> Array:
-        return x.reshape(width, count).T
 
     # Take each parameter's own prior back out of its posterior, without subtracting precisions.
     step = inverse @ problem.gradient(point, normal)
@@ -45,38 +43,34 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
     pull = jnp.where(precision > 0, (normal.match.imag - normal.hessian @ step) / (precision + tiny(step)), 0)
 
     # A path is worth what the others cannot make up for, by their gains and by moving.
-    response = (point.whitener.conj().T @ normal.coupling)[:, None] * jnp.tile(point.gains.T, (1, width))[None]
+    response = (point.whitener.conj().T @ normal.coupling)[:, None] * jnp.tile(gains.T, (1, width))[None]
     response = jnp.concatenate([-response.imag, response.real], 1)  # [path, part of gain, parameter·path]
     spread = (response.reshape(-1, width * count) @ inverse).reshape(response.shape)
     own = np.arange(count)
     moving = jnp.einsum("pik,pjk->pij", spread, response)
     shared = spread.reshape(count, -1, width, count)[own, :, :, own]
-    sigma = jnp.sqrt(by_path(diagonal))
+    sigma = jnp.sqrt(diagonal.reshape(width, count).T)
     block = inverse.reshape(width, count, width, count)[:, own, :, own] / sigma[:, :, None] / sigma[:, None]
     shared = shared / sigma[:, None]
     held = shared @ jnp.linalg.solve(block + 1e-5 * jnp.eye(width, dtype=block.dtype)[None], jnp.swapaxes(shared, 1, 2))
     direct = jnp.sum(abs2(point.whitener), 0)[:, None, None] * jnp.eye(moving.shape[1], dtype=moving.dtype)[None]
-    parts = jnp.concatenate([point.gains.real, point.gains.imag], 1)
+    parts = jnp.concatenate([gains.real, gains.imag], 1)
     covariance = direct + moving - held + 1e-4 * moving
     worth = jnp.sum(parts * jnp.linalg.solve(covariance, parts[..., None])[..., 0], 1)
     gain_variance = noise / 2 * jnp.diagonal(direct + moving, axis1=1, axis2=2).reshape(count, 2, -1).sum(1)
 
     # Two paths taken for one leave a slope in amplitude, which points from one to the other.
-    tilt, size = (
-        by_path(normal.match.real)[:, :DRIFT],
-        by_path(jnp.diag(normal.hessian) + 1e-3 * normal.size)[:, :DRIFT],
-    )
-    twin = tilt / (size + by_path(problem.stiffness)[:, :DRIFT])
-    length = jnp.sqrt(jnp.sum((twin * problem.sampling.resolution[None, :DRIFT]) ** 2, 1, keepdims=True))
+    tilt, size = normal.match.real, jnp.diag(normal.hessian) + 1e-3 * normal.size + problem.stiffness
+    twin = jnp.where(terms.among(*LOCATING)[None], problem.shaped(tilt / size).values, 0)
+    length = jnp.sqrt(jnp.sum((twin * problem.sampling.resolution.values[None]) ** 2, 1, keepdims=True))
     rows = group._replace(
         paths=point.paths,
-        gains=point.gains,
-        variance=noise / 2 * by_path(diagonal),
+        variance=problem.shaped(noise / 2 * diagonal),
         gain_variance=gain_variance,
-        estimate=point.paths + by_path(step + pull),
-        information=2 / noise * by_path(precision),
-        twin=jnp.pad(twin * _TWIN_STEP / (length + tiny(length)), [(0, 0), (0, -DRIFT)]),
-        twin_energy=jnp.sum(tilt * twin, 1),
+        estimate=terms.like(terms.values + problem.shaped(step + pull).values),
+        information=problem.shaped(2 / noise * precision),
+        twin=terms.like(twin * _TWIN_STEP / (length + tiny(length))),
+        twin_energy=jnp.sum(problem.shaped(tilt).values * twin, 1),
     )
     worth *= _merging_discount(point)
     return rows, jnp.where(jnp.isfinite(worth) & (worth >= 0), worth, jnp.inf)

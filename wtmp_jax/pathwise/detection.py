@@ -4,15 +4,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._numerics import abs2, gram, matmul, phasor, times, tiny
-from ...channel.lattice import Lattice
-from ..pencil import matrix_pencil
-from ..polar import PolarSearch
-from ..refinement import sharpen
-from .model import DELAY, DOPPLER, Sampling, join
+from .._numerics import abs2, gram, join, matmul, phasor, times, tiny
+from ..estimation.pencil import matrix_pencil
+from ..estimation.polar import PolarSearch
+from ..estimation.refinement import sharpen
+from ..model.lattice import Lattice
+from ..model.sampling import Sampling
+from ..model.terms import Terms
+from ..model.wavefront import atoms
+from .groups import separation
+from .settings import Recipe
+from .state import Beliefs
 
 _DELAYS, _CELLS, _PEAKS = 16, 48, 2  # delays screened; their delay-Doppler cells searched; directions a cell
 _SHARPEN_STEPS = 3
+_NEAR_BEAM, _NEAR_CELL = 14.0, 4.0  # radians of RMS phase within which motion or a shade makes false neighbours
 
 
 def _strong_delays(residual: Array, sampling: Sampling, band: Lattice) -> Array:
@@ -64,9 +70,18 @@ def _cells(residual: Array, sampling: Sampling, band: Lattice) -> tuple[Array, A
 
 
 def propose(
-    residual: Array, sampling: Sampling, band: Lattice, search: PolarSearch, noise: Array, refine: bool, pencil: bool
-) -> tuple[Array, Array]:
-    """Candidate paths, and the energy that each would explain; zero for echoes of a stronger candidate."""
+    residual: Array,
+    sampling: Sampling,
+    band: Lattice,
+    search: PolarSearch,
+    beliefs: Beliefs,
+    wary: Array,
+    recipe: Recipe,
+) -> tuple[Terms, Array]:
+    """Candidate paths, and the energy that each would explain.
+
+    That is zero for echoes of a stronger candidate and, if `wary`, for its neighbours too.
+    """
     aperture = sampling.aperture
     delay, doppler, snapshots, taps, tap = _cells(residual, sampling, band)
     power = lax.map(search.power, snapshots, batch_size=max(1, 2**18 // search.size // snapshots.shape[1]))
@@ -74,47 +89,49 @@ def propose(
     peaks = []
     for _ in range(_PEAKS):
         peaks.append(jnp.argmax(best, 1))
-        gap = (search.directions[None] - search.directions[peaks[-1]][:, None]) * sampling.resolution[
-            None, None, : aperture.dims
+        gap = (search.directions[None] - search.directions[peaks[-1]][:, None]) * sampling.resolution.cosines[
+            None, None
         ]
         best = jnp.where(jnp.sum(gap**2, 2) < 9, -1, best)
     cell, direction = np.tile(np.arange(len(delay)), _PEAKS), jnp.concatenate(peaks)
     sources = search.source(jnp.argmax(power[cell, :, direction], 1), direction)
 
+    def steering(sources: Array) -> Array:
+        return times(atoms(aperture.points, sources), sampling.site_weight[:, None])
+
+    def temporal(doppler: Array) -> Array:
+        return times(phasor(sampling.slots[:, None] * doppler[None]), sampling.slot_weight[:, None])
+
     x = snapshots[cell]
-    padded = jnp.pad(sources, [(0, 0), (0, -DELAY)])
-    blend = jnp.sum(x * sampling.space(padded).T.conj()[:, None], 2)
+    blend = jnp.sum(x * steering(sources).T.conj()[:, None], 2)
     blend = times(blend, lax.rsqrt(jnp.sum(abs2(blend), 1, keepdims=True) + tiny(blend))).conj()
     x = jnp.sum(x * blend[:, :, None], 1).T
-    sources, match = sharpen(aperture, sampling.site_weight, sources, x, _SHARPEN_STEPS if refine else 0)
-    paths = padded.at[:, :DELAY].set(sources).at[:, DELAY].set(delay[cell]).at[:, DOPPLER].set(doppler[cell])
-    space = sampling.space(paths)
+    sources, match = sharpen(aperture, sampling.site_weight, sources, x, _SHARPEN_STEPS if recipe.refinement else 0)
+    delay, doppler, space = delay[cell], doppler[cell], steering(sources)
+    spatial = gram(space)
 
-    def temporal(paths: Array) -> Array:
-        return times(phasor(sampling.slots[:, None] * paths[None, :, DOPPLER]), sampling.slot_weight[:, None])
-
-    if pencil and len(sampling.slots) >= 5:
+    if recipe.pencil and len(sampling.slots) >= 5:
         # De-mix each candidate's time series. The pencil puts its Doppler off the grid, and splits it in two.
         beams = matmul(taps.reshape(-1, len(space)), space.conj()).reshape(
-            len(taps), len(sampling.slots), -1, len(paths)
+            len(taps), len(sampling.slots), -1, len(cell)
         )
-        series = jnp.sum(beams[tap[cell], :, :, np.arange(len(paths))] * blend[:, None], 2)
-        level = noise * sampling.site_weight.sum() * sampling.tone_weight.sum()
+        series = jnp.sum(beams[tap[cell], :, :, np.arange(len(cell))] * blend[:, None], 2)
+        level = beliefs.noise * sampling.site_weight.sum() * sampling.tone_weight.sum()
         tones = matrix_pencil(series, level, max_poles=2)
-        pair = (
-            jnp.tile(paths, (2, 1))
-            .at[:, DOPPLER]
-            .set(jnp.where(tones.active, tones.frequency, paths[:, DOPPLER, None]).T.ravel())
-        )
-        paths, series = jnp.concatenate([paths, pair]), jnp.tile(series, (3, 1))
-        match = jnp.sum(series.T * temporal(paths).conj(), 0)
-        spatial = jnp.tile(gram(space), (3, 3))
-    else:
-        spatial = gram(space)
+        doppler = jnp.concatenate([doppler, jnp.where(tones.active, tones.frequency, doppler[:, None]).T.ravel()])
+        sources, delay, spatial = jnp.tile(sources, (3, 1)), jnp.tile(delay, 3), jnp.tile(spatial, (3, 3))
+        match = jnp.sum(jnp.tile(series, (3, 1)).T * temporal(doppler).conj(), 0)
 
-    spectral = times(phasor(-sampling.tones[:, None] * paths[None, :, DELAY]), sampling.tone_weight[:, None])
-    overlap2 = abs2(spatial * gram(temporal(paths)) * gram(spectral)) / sampling.entries**2
+    terms = beliefs.mean.like(jnp.tile(beliefs.mean.values, (len(delay), 1)))
+    terms = terms.with_source(sources).but(delay=delay, doppler=doppler)
+    spectral = times(phasor(-sampling.tones[:, None] * delay[None]), sampling.tone_weight[:, None])
+    overlap2 = abs2(spatial * gram(temporal(doppler)) * gram(spectral)) / sampling.entries**2
     energy = abs2(match) / sampling.entries
-    order = jnp.argsort(jnp.argsort(-energy))
-    echo = jnp.any((order[None] < order[:, None]) & (overlap2 * energy[None] > 0.1 * energy[:, None]), 1)
-    return paths, jnp.where(echo, 0, energy)
+    return terms, jnp.where(_overshadowed(terms, energy, overlap2, sampling, wary), 0, energy)
+
+
+def _overshadowed(terms: Terms, energy: Array, overlap2: Array, sampling: Sampling, wary: Array) -> Array:
+    gap, order = separation(terms, terms, sampling), jnp.argsort(jnp.argsort(-energy))
+    near = (jnp.sum(gap.cosines**2, 2) < _NEAR_BEAM**2) & (gap.delay**2 + gap.doppler**2 < _NEAR_CELL**2)
+    echo = overlap2 * energy[None] > 0.1 * energy[:, None]
+    return jnp.any((order[None] < order[:, None]) & (echo | (near & wary)), 1)

@@ -1,5 +1,6 @@
 """The base-station array in its own frame: centred, sorted, and measured in wavelengths."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,11 +10,17 @@ import numpy as np
 from jax import Array
 
 from .._numerics import require
-from .lattice import Lattice
+from .lattice import LARGEST_SHIFT, Lattice
 from .wavefront import Sources
 
 _FLAT = 2e-3  # wavelengths: an array thinner than this along an axis has no extent there
 _SNAP = 0.04  # wavelengths: elements this near a lattice are searched by FFT
+_LEEWAY = 1.1  # how much larger than its size class an array may be
+
+
+def _size_class(wavelengths: float) -> float:
+    """A nearby power of √2. What is compiled depends on it, and not on the exact size."""
+    return 2 ** (math.ceil(2 * math.log2(wavelengths / _LEEWAY)) / 2) if wavelengths > _FLAT else 0.0
 
 
 def _sites(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,16 +70,18 @@ class Aperture(eqx.Module):
     """
 
     points: Any  # [site, dims]
+    aside: Any  # [site, 3 - dims]: the small offsets along the axes that the array does not span
     frame: Any  # [3, 3]: the array's axes as rows, the spanned ones first
     wavelength_m: Any
     antenna: Any  # [polarization, site]: the user's antenna index, or -1
     place: Any  # [bs_antenna]: index into the flattened [polarization, site]
     lattice: Lattice
-    extent: tuple[float, ...] = eqx.field(static=True)  # wavelengths along each axis, rounded up
+    extent: tuple[float, ...] = eqx.field(static=True)  # wavelengths along each axis, by size class
     nearest: float = eqx.field(static=True)  # wavelengths: the default reach of a grid
     aliases: tuple[int, ...] = eqx.field(static=True)  # grating lobes along each axis, the true one included
 
-    def __init__(self, positions: np.ndarray, polarization: np.ndarray, wavelength_m: float) -> None:
+    @classmethod
+    def of(cls, positions: np.ndarray, polarization: np.ndarray, wavelength_m: float) -> "Aperture":
         points, site = _sites(positions / wavelength_m)
         points = points - points.mean(0)
         frames, dims = _frames(points)
@@ -81,22 +90,53 @@ class Aperture(eqx.Module):
             (_arranged(points, frame, dims) for frame in frames), key=lambda way: (not way[3].regular, way[3].size)
         )
         polarization = np.unique(polarization, return_inverse=True)[1]
-        self.place = (polarization * len(points) + np.argsort(order)[site]).astype(np.int32)
+        place = (polarization * len(points) + np.argsort(order)[site]).astype(np.int32)
         require(
-            len(np.unique(self.place)) == len(positions),
+            len(np.unique(place)) == len(positions),
             "two antennas share a position and a polarisation: give bs_polarization (0 or 1 for each antenna), "
             "and check that positions are in metres and the carrier in Hz",
         )
         antenna = np.full((polarization.max() + 1) * len(points), -1, np.int32)
-        antenna[self.place] = np.arange(len(positions))
-        self.antenna = antenna.reshape(-1, len(points))
-        self.points, self.frame, self.lattice = local[order], frame, lattice
-        self.wavelength_m = np.asarray(wavelength_m)
-        self.extent = tuple(math.ceil(2 * span - 0.01) / 2 for span in np.ptp(local, axis=0))
-        self.aliases = tuple(max(1, math.ceil(2 * step - 0.05)) for step in lattice.step)
-        size = max(math.hypot(*self.extent), 1.0)
-        # The Fresnel limit, but no farther than people put scatterers from an array of metres.
-        self.nearest = max(2 * size, min(0.62 * size**1.5, max(900.0, 4 * size)))
+        antenna[place] = np.arange(len(positions))
+        steps = [_size_class(step) for step in lattice.step]
+        if lattice.regular:
+            extent = tuple((count - 1) * step for count, step in zip(lattice.shape, steps, strict=True))
+        else:
+            extent = tuple(_size_class(max(span, 0.5)) for span in np.ptp(local, axis=0))
+        size = max(math.hypot(*extent), 1.0)
+        return cls(
+            points=local[order],
+            aside=points[order] @ frame[dims:].T,
+            frame=frame,
+            wavelength_m=np.asarray(wavelength_m),
+            antenna=antenna.reshape(-1, len(points)),
+            place=place,
+            lattice=lattice,
+            extent=extent,
+            # The Fresnel limit, but no farther than people put scatterers from an array of metres.
+            nearest=max(2 * size, min(0.62 * size**1.5, max(900.0, 4 * size))),
+            aliases=tuple(max(1, math.ceil(2 * _LEEWAY * step - 0.11)) for step in steps),
+        )
+
+    def edited(self, change_m: Array, growth: Array) -> tuple["Aperture", Array]:
+        """With the antennas moved by [bs_antenna, 3] and the carrier 1 + `growth` times as high.
+
+        Also returns whether that is little enough for the lattice, the size class and the sites to hold.
+        """
+        wavelength = self.wavelength_m / (1 + growth)
+        moves = self.gather((change_m - jnp.mean(change_m, 0, keepdims=True)) @ self.frame.T / wavelength, 0)
+        present = (self.antenna >= 0)[..., None]
+        move = jnp.mean(moves, 0, where=present)
+        together = jnp.max(jnp.abs(moves - move[None]), where=present, initial=0) <= _FLAT
+        move -= jnp.mean(move, 0, keepdims=True)
+        shift, aside = growth * self.points + move[:, : self.dims], self.aside * (1 + growth) + move[:, self.dims :]
+        stretch = jnp.sum(shift * self.points, 0) / (jnp.sum(self.points**2, 0) + _FLAT**2)
+        stray = jnp.max(jnp.abs(jnp.concatenate([shift - stretch[None] * self.points, aside], 1)))
+        lattice = dataclasses.replace(self.lattice, step=self.lattice.step * (1 + stretch))
+        aperture = dataclasses.replace(
+            self, points=self.points + shift, aside=aside, wavelength_m=wavelength, lattice=lattice
+        )
+        return aperture, together & (stray <= LARGEST_SHIFT) & (jnp.max(jnp.abs(stretch)) <= _LEEWAY - 1)
 
     @property
     def dims(self) -> int:
@@ -118,9 +158,13 @@ class Aperture(eqx.Module):
         """Replace [polarization, site], starting at `axis`, by the user's antenna axis."""
         return jnp.take(x.reshape(*x.shape[:axis], -1, *x.shape[axis + 2 :]), self.place, axis, mode="clip")
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The largest cosine and curvature at which the wavefront is defined, with room past the edge of the sky."""
+        return 1.6, 0.6 / max(math.hypot(*self.extent), 1.0)
+
     def confine(self, local: Array) -> Array:
-        """Keep sources where the wavefront is defined, with room to cross κ = 0 and the edge of the sky."""
-        limit = np.array([1.6] * self.dims + [0.6 / max(math.hypot(*self.extent), 1.0)], local.dtype)
+        limit = np.array([self.limits[0]] * self.dims + [self.limits[1]], local.dtype)
         return jnp.clip(local, -limit[None], limit[None])
 
     def unwrap(self, local: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+LARGEST_SHIFT = 0.1  # wavelengths or tone spacings that a point may stray from its cell before an FFT misses peaks
 _MOST_HOLES = 4  # a lattice may have this many cells per point that it holds
 
 

@@ -1,23 +1,17 @@
-"""The process-wide settings that a library must leave alone, and progress on standard error."""
+"""The process-wide settings that a library must leave alone. The command line and the experiments ask for them."""
 
 import functools
 import gc
 import os
 import sys
-import threading
-from collections.abc import Iterable, Iterator
 from importlib import import_module
 from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TypeVar
 
 import jax
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
-
-_Item = TypeVar("_Item")
-_QUIET_S = 3.0  # work shorter than this shows no progress
 
 
 def say(message: str) -> None:
@@ -60,25 +54,3 @@ def prepare(short_run: bool = True) -> None:
     if not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
-def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
-    """A bar whose clock keeps running while one item compiles."""
-    interval = 1.0 if sys.stderr.isatty() else 15.0
-    shape = "wtmp: {desc} {n}/{total} [{elapsed}; a new size is compiled first]"
-    done = threading.Event()
-    with tqdm(
-        total=total, desc=label, bar_format=shape, delay=_QUIET_S, mininterval=interval, miniters=0, leave=False
-    ) as bar:
-
-        def tick() -> None:
-            while not done.wait(1.0):
-                bar.update(0)
-
-        threading.Thread(target=tick, daemon=True).start()
-        try:
-            for item in items:
-                yield item
-                bar.update()
-        finally:
-            done.set()

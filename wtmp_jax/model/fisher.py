@@ -1,0 +1,114 @@
+"""The normal equations of the paths, without a Jacobian.
+
+A derivative of a path factors as the path does. So within a span, an inner product of two derivatives is one
+over the sites times one over the slots and tones.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Complex, Float
+
+from .._numerics import as_real, gram, join, split, times
+from .paths import PathSet, Physics, Wave, space_slopes, time_factor, time_features, time_slopes
+from .sampling import Sampling
+from .terms import Slopes
+
+
+def jacobian_gram(
+    space: Complex[Array, "span site path"],
+    slopes: Float[Array, "site slope path"],
+    time: Complex[Array, "span row feature path"],
+    layout: Slopes,
+) -> Complex[Array, "column path column path"]:
+    """Products of the paths (column 0) and of their derivatives, which lack a factor j."""
+    count = space.shape[-1]
+
+    def one(space: Array, time: Array) -> Array:
+        space = jnp.concatenate([space[:, None], times(space[:, None], slopes)], 1)
+        spatial, temporal = (gram(x.reshape(len(x), -1)).reshape(2 * (x.shape[1], count)) for x in (space, time))
+        return spatial[layout.space][:, :, layout.space] * temporal[layout.time][:, :, layout.time]
+
+    if len(space) == 1:
+        products = one(space[0], time[0])
+    else:
+        start = jnp.zeros(2 * (layout.width + 1, count), space.dtype)
+        products = lax.scan(lambda total, span: (total + one(*span), None), start, (space, time))[0]
+    return products * np.outer(layout.factor.conj(), layout.factor).astype(space.dtype)[:, None, :, None]
+
+
+def weighted(time: Complex[Array, "span row path"], gains: Array) -> Array:
+    """The real matrix [span, 2·path, channel·2·row] that takes split space factors to the split sum of the paths."""
+    both = gains[None, :, :, None] * jnp.swapaxes(time, 1, 2)[:, :, None]
+    return jnp.concatenate([split(both), split(1j * both)], 1).reshape(len(time), 2 * len(gains), -1)
+
+
+def by_span(data: Array, rich: bool) -> Float[Array, "span site channel_part_row"]:
+    """From [site, channel, slot, 2·tone] to the layout of `weighted`."""
+    sites, channels, slots, _ = data.shape
+    spans = slots if rich else 1
+    data = data.reshape(sites, channels, spans, slots // spans, 2, -1)
+    return data.transpose(2, 0, 1, 4, 3, 5).reshape(spans, sites, -1)
+
+
+def from_spans(data: Array, channels: int, slots: int) -> Array:
+    spans, sites, _ = data.shape
+    data = data.reshape(spans, sites, channels, 2, slots // spans, -1)
+    return data.transpose(1, 2, 0, 4, 3, 5).reshape(sites, channels, slots, -1)
+
+
+def matched(space: Array, time: Complex[Array, "span row path"], data: Array) -> Complex[Array, "path channel"]:
+    """The product of each path of unit gain with data in spans."""
+    spans, sites, count = space.shape
+    seen = join(data.reshape(spans, -1, 2 * time.shape[1]) @ as_real(time.conj())).reshape(spans, sites, -1, count)
+    return jnp.sum(seen * space.conj()[:, :, None], (0, 1)).T
+
+
+def scores(
+    sampling: Sampling, space: Array, slopes: Array, time: Array, gains: Array, residual: Array, layout: Slopes
+) -> Complex[Array, "column path"]:
+    """Σ conj(gain)·derivativeᴴ·residual, but for the factor j. The imaginary part is the pull on each unknown."""
+    spans, _, count = space.shape
+    by_site = join(jnp.einsum("snk,spk->snp", residual, weighted(time[:, :, 0], gains))) * space.conj()
+    by_space = jnp.sum(times(by_site[:, :, None], slopes[None]), 1)
+    by_row = join(jnp.einsum("snp,snk->spk", split(space), residual).reshape(spans, 2, count, gains.shape[1], -1))
+    by_row = jnp.sum((by_row[:, 0] - 1j * by_row[:, 1]) * gains.conj()[None, :, :, None], 2)
+    by_time = jnp.sum(jnp.swapaxes(by_row, 1, 2)[:, :, None] * time[:, :, 1:].conj(), (0, 1))
+    profiles = time_slopes(sampling)[0]
+
+    def column(of_space: int, of_time: int) -> Array:
+        if not of_space:
+            return by_time[of_time - 1]
+        each = by_space[:, of_space - 1]
+        return jnp.sum(times(each, profiles[:, of_time - 1, None]) if of_time else each, 0)
+
+    columns = jnp.stack([column(*pair) for pair in zip(layout.space[1:], layout.time[1:], strict=True)])
+    return columns * layout.factor[1:, None].conj().astype(columns.dtype)
+
+
+def factors(sampling: Sampling, paths: PathSet, physics: Physics, rich: bool) -> tuple[Array, Array, Array]:
+    """The space factors, their slopes and the time features, on all tones."""
+    time = time_factor(sampling, paths, rich, tones_first=True)
+    time = time_features(sampling, time, times(time, sampling.tones[:, None, None]), rich)
+    return Wave.of(sampling, paths, physics, rich).factor(), space_slopes(sampling, paths, rich), time
+
+
+def pack(paths: PathSet, width: int | None = None) -> Float[Array, "unknown path"]:
+    """The real unknowns: the leading `width` terms, the real parts of the gains, their imaginary parts."""
+    return jnp.concatenate([paths.terms.values[:, :width], split(paths.gains)], 1).T
+
+
+def unpack(unknowns: Array, like: PathSet) -> PathSet:
+    terms, gains = jnp.split(unknowns.T, [like.terms.values.shape[1]], 1)
+    return like._replace(terms=like.terms.like(terms), gains=join(gains))
+
+
+def gauss_newton(sampling: Sampling, paths: PathSet, physics: Physics, rich: bool) -> Array:
+    """Re(JᴴJ) for the flattened unknowns of `pack`, with the terms of plain paths or with all."""
+    layout, gains = Slopes.of(paths.terms.dims, rich), paths.gains
+    (count, channels), products = gains.shape, jacobian_gram(*factors(sampling, paths, physics, rich), layout)
+    column = np.r_[1 : layout.width + 1, [0] * 2 * channels]
+    unit = jnp.broadcast_to(jnp.eye(channels, dtype=gains.dtype)[:, None], (channels, count, channels))
+    weight = jnp.concatenate([jnp.broadcast_to(1j * gains, (layout.width, count, channels)), unit, 1j * unit])
+    weight = weight.reshape(-1, channels)
+    return (products[column][:, :, column].reshape(len(weight), -1) * (weight.conj() @ weight.T)).real

@@ -1,0 +1,160 @@
+"""Derivatives of a converged fit, by the implicit function theorem. The search itself is never differentiated."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.sparse.linalg import gmres
+
+from .._numerics import cholesky, eps, join, split
+from ..model.fisher import by_span, factors, gauss_newton, matched, pack, scores, unpack
+from ..model.motion import coasting_rate, idle_turn
+from ..model.paths import MOST_RICH, PathSet, Physics
+from ..model.render import needed_terms, render, render_both
+from ..model.sampling import Sampling
+from ..model.terms import Slopes, Terms
+from .state import Fit, Table
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(terms: int, data: Array, sampling: Sampling, fit: Fit) -> Array:
+    return pack(fit.table.paths)
+
+
+@_solution.defjvp
+def _solution_jvp(terms: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    with jax.default_matmul_precision("highest"):
+        return _solution(terms, *primals), _response(terms, tangents[:2], *primals)
+
+
+def _following(terms: Terms, table: Table) -> Array:
+    """The means of the priors, as far as they follow the terms themselves, up to a constant."""
+    moves, mean = table.paths.moves, table.mean
+    tied = moves & (mean.rate != 0)
+    return terms.but(
+        cosines=0.0,
+        curvature=0.0,
+        drift=jnp.where(mean.drift != 0, terms.doppler, 0),
+        rate=jnp.where(tied, coasting_rate(terms.but(curvature=jnp.where(tied, terms.curvature, 1))), 0),
+        turn=jnp.where(moves[:, None], idle_turn(terms), 0),
+        log_fade=0.0,
+        log_softness=0.0,
+    ).values
+
+
+def _pull(unknowns: Array, data: Array, sampling: Sampling, fit: Fit, terms: int) -> Array:
+    """What the polish drives to zero, up to a constant: [unknown, path]."""
+    table, physics = fit.table, fit.beliefs.physics
+    paths = unpack(unknowns, table.paths).only(table.active)
+    residual, columns = split(data) - render_both(sampling, paths, physics, terms), paths.terms.values.shape[1]
+
+    def of_data(rich: bool) -> Array:
+        kind, layout = paths.rows(slice(MOST_RICH if rich else None)), Slopes.of(paths.terms.dims, rich)
+        (space, slopes, time), left = factors(sampling, kind, physics, rich), by_span(residual, rich)
+        shifts = scores(sampling, space, slopes, time, kind.gains, left, layout).imag
+        both = [jnp.pad(shifts, [(0, columns - layout.width), (0, 0)]), split(matched(space, time[:, :, 0], left)).T]
+        return jnp.pad(jnp.concatenate(both), [(0, 0), (0, len(paths.gains) - len(kind.gains))])
+
+    rich = lax.cond(paths.rich.any(), jax.checkpoint(lambda: of_data(True)), lambda: jnp.zeros_like(unknowns))
+    own = paths._replace(terms=paths.terms.like(paths.terms.values - _following(paths.terms, table)))
+    return jnp.where(paths.rich[None], rich, of_data(False)) - _stiffness(fit) * pack(own)
+
+
+def _stiffness(fit: Fit) -> Array:
+    table = fit.table
+    ridge = jnp.broadcast_to(table.ridge[None], (2 * table.paths.gains.shape[1], len(table.ridge)))
+    return jnp.concatenate([fit.beliefs.noise / 2 * table.stiffness.values.T, ridge])
+
+
+class _Block(NamedTuple):
+    """A Cholesky factor of the Gauss-Newton matrix of some unknowns. The others have a scale of zero."""
+
+    place: np.ndarray
+    scale: Array
+    factor: Array
+    floor: Array  # added to the diagonal, against rounding
+
+    @classmethod
+    def of(cls, sampling: Sampling, fit: Fit, chosen: Array, rich: bool) -> "_Block":
+        paths, stiffness = fit.table.paths.rows(slice(MOST_RICH if rich else None)), _stiffness(fit)
+        width, columns = Slopes.of(paths.terms.dims, rich).width, paths.terms.values.shape[1]
+        index = np.arange(stiffness.size).reshape(stiffness.shape)[np.r_[:width, columns : len(stiffness)]]
+        index = index[:, : len(paths.gains)].ravel()
+        live, stiffness = jnp.broadcast_to(chosen, stiffness.shape).ravel()[index], stiffness.ravel()[index]
+
+        def factorise() -> tuple[Array, Array, Array]:
+            matrix = gauss_newton(sampling, paths, fit.beliefs.physics, rich)
+            floor = jnp.where(live, 100 * eps(matrix) * jnp.diag(matrix), 0)
+            scale = jnp.where(live, lax.rsqrt(jnp.diag(matrix) + stiffness), 0)
+            matrix = (matrix + jnp.diag(stiffness + floor)) * scale[:, None] * scale[None]
+            return scale, cholesky(matrix + jnp.diag((~live).astype(scale.dtype))), floor
+
+        nothing = jnp.zeros_like(stiffness)
+        return cls(index, *lax.cond(live.any(), factorise, lambda: (nothing, jnp.diag(nothing + 1), nothing)))
+
+    def whiten(self, x: Array) -> Array:
+        return self.placed(solve_triangular(self.factor, self.scale * x.ravel()[self.place], lower=True), x)
+
+    def colour(self, y: Array) -> Array:
+        return self.placed(self.scale * solve_triangular(self.factor, y.ravel()[self.place], lower=True, trans=1), y)
+
+    def placed(self, values: Array, like: Array) -> Array:
+        return jnp.zeros_like(like).ravel().at[self.place].set(values, unique_indices=True).reshape(like.shape)
+
+
+def _response(terms: int, change: tuple, data: Array, sampling: Sampling, fit: Fit) -> Array:
+    """How the unknowns move with the data and the link: GMRES, preconditioned by Gauss-Newton."""
+    table, solution = fit.table, pack(fit.table.paths)
+    leading = table.paths.rich.any() & (jnp.arange(len(table.active)) < MOST_RICH)
+    plain, rich = (_Block.of(sampling, fit, table.active & (leading == kind), kind) for kind in (False, True))
+    floor = plain.placed(plain.floor, solution) + rich.placed(rich.floor, solution)
+    _, curvature = jax.linearize(lambda x: _pull(x, data, sampling, fit, terms), solution)
+
+    def whiten(x: Array) -> Array:
+        return plain.whiten(x) + rich.whiten(x)
+
+    def colour(y: Array) -> Array:
+        return plain.colour(y) + rich.colour(y)
+
+    def hessian(y: Array) -> Array:
+        x = colour(y)
+        return whiten(floor * x - curvature(x))
+
+    def solve(operator: Callable[[Array], Array], y: Array) -> Array:
+        return gmres(operator, y, tol=eps(data) ** 0.5, restart=8, maxiter=1, solve_method="incremental")[0]
+
+    # By itself GMRES cannot be transposed, as its tolerance depends on the right-hand side.
+    push = jax.jvp(lambda data, sampling: _pull(solution, data, sampling, fit, terms), (data, sampling), change)[1]
+    return colour(lax.custom_linear_solve(hessian, whiten(push), solve, transpose_solve=solve))
+
+
+def attached(data: Array, sampling: Sampling, fit: Fit, terms: int) -> Fit:
+    """The same fit, with its paths as differentiable functions of the data and of where those were taken."""
+    paths = unpack(_solution(terms, data, sampling, lax.stop_gradient(fit)), fit.table.paths)
+    return fit._replace(table=fit.table._replace(paths=paths.only(fit.table.active)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _rendered(terms: int, sampling: Sampling, paths: PathSet, physics: Physics) -> Array:
+    return render(sampling, paths, physics, 0, needed_terms(sampling, physics))
+
+
+@_rendered.defjvp
+def _rendered_jvp(terms: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    with jax.default_matmul_precision("highest"):
+        return jax.jvp(
+            lambda sampling, paths: render_both(sampling, paths, primals[2], terms), primals[:2], tangents[:2]
+        )
+
+
+def extrapolate(fit: Fit, sampling: Sampling, terms: int) -> Array:
+    """The fitted channel [site, channel, slot, tone] at the slots and tones of `sampling`.
+
+    A derivative takes so many `terms` of the series for squint.
+    """
+    return join(_rendered(terms, sampling, fit.table.paths, fit.beliefs.physics))

@@ -1,0 +1,168 @@
+"""The error to expect of a path-wise forecast, in parts. Each is a power per entry, for each slot ahead.
+
+The covariance is blind to a wrong set of paths. So a second fit, which never saw the last sample, is held against
+that sample and against the first fit. Two allowances cover what no fit to this history could show.
+`experiments/error_constants.py` fits the weights, and checks the result.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from .._numerics import TWO_PI, abs2, tiny
+from ..model.paths import Wave
+from ..model.sampling import Sampling
+from .evidence import Said, turn_information, widest_rate
+from .priors import dealiased
+from .report import phase_variance
+from .state import PINNED, Fit
+
+NOISE_DOUBT = 0.05  # the share by which an estimate of the noise may be off
+_UNKNOWNS = 3.0  # complex unknowns that a path has in effect; each takes up the noise of one entry
+_RIVAL_DOUBT = 2.0  # how much larger the covariance of the shorter fit may be without cause
+_MISS = 2.0  # the error over that on the held-out sample, which is one slot from its history
+_RANGES_M = 2.0 ** np.arange(3, 8)  # from the user to what it passes, each as likely
+_DETECTED = 40.0  # the square of the standard score at which the search notices a turn
+_TURNOVER_M = 3.0  # of travel, after which rays that came or went would carry all the power
+
+
+class Weights(NamedTuple):
+    """Of the disagreement between the two fits, of its geometric mean with the covariance, and of that."""
+
+    disagreement: float = 0.6
+    both: float = 1.0
+    covariance: float = 0.1
+
+
+class Outlook(NamedTuple):
+    covariance: Float[Array, " slot"]  # from the standard errors of the Dopplers, their rates and the turns
+    disagreement: Float[Array, " slot"]  # between the two fits, less what the shorter history accounts for
+    omitted: Float[Array, " slot"]  # the noise that the paths took up, and the change of a fixed source's rate
+    held_out: Float[Array, ""]  # on the last sample, above the noise
+    unexplained: Float[Array, ""]  # signal that no path holds
+    hidden_motion: Float[Array, " slot"]
+    turnover: Float[Array, " slot"]
+
+    @classmethod
+    def of(
+        cls, fit: Fit, rival: Fit, sampling: Sampling, wavelength_m: Array, apart: Array, missed: Array, noise: Array
+    ) -> "Outlook":
+        """`apart` is the power between the two forecasts, and `missed` that between the rival and the last sample."""
+        fit, rival, sampling, wavelength_m = lax.stop_gradient((fit, rival, sampling, wavelength_m))
+        table, left, now, slots = fit.table, fit.beliefs.noise, sampling.slots[-1], sampling.ahead(len(apart)).slots
+        power, samples, both = (
+            _power(fit, sampling),
+            len(sampling.slots),
+            jax.tree.map(lambda *x: jnp.stack(x), fit, rival),
+        )
+        covariance, theirs = jax.vmap(lambda each: _covariance(each, sampling, slots))(both)
+        # A rival that is less sure of itself takes more of the blame.
+        blame = jnp.minimum(_RIVAL_DOUBT * covariance / (theirs + tiny(left)), 1)
+        speed2 = _speed2(fit, power)
+        travelled2 = speed2 * (wavelength_m * (slots - now)) ** 2
+        return cls(
+            covariance,
+            (1 - 1 / samples) ** 4
+            * blame
+            * apart,  # a Doppler's variance falls as samples⁻³, and a rate's as samples⁻⁵
+            _absorbed(fit, sampling) + _lost(power, _curving(fit, samples, slots)),
+            missed - (1 + 2 * NOISE_DOUBT) * left,
+            jnp.where(table.active.any(), jnp.maximum(left - (1 + NOISE_DOUBT) * noise, 0), 1),
+            _hidden_rates(fit, sampling, power, speed2 * wavelength_m, slots)
+            + _hidden_turns(fit, sampling, power, speed2, slots),
+            jnp.where(fit.beliefs.moves, jnp.minimum(travelled2 / _TURNOVER_M**2, 1), 0),
+        )
+
+    def shown(self, weights: Weights = Weights()) -> Float[Array, " slot"]:  # noqa: B008
+        """The error that the data give evidence of."""
+        parts = self.disagreement, jnp.sqrt(self.disagreement * self.covariance), self.covariance
+        error = self.omitted + sum(weight * part for weight, part in zip(weights, parts, strict=True))
+        return jnp.maximum(error, _MISS * self.held_out) + self.unexplained
+
+    @property
+    def allowance(self) -> Float[Array, " slot"]:
+        """The error that they cannot rule out. It is no reason to prefer another forecast, which would share it."""
+        return self.hidden_motion + self.turnover
+
+
+def _power(fit: Fit, sampling: Sampling) -> Float[Array, " path"]:
+    paths, weight = fit.table.paths, sampling.site_weight
+    amplitude = Wave.of(sampling.at(sampling.slots[-1:]), paths, fit.beliefs.physics, True).amplitude[0]
+    return jnp.where(
+        fit.table.active, jnp.mean(abs2(paths.gains), 1) * (weight @ amplitude**2) / (weight.sum() + tiny(weight)), 0
+    )
+
+
+def _lever(sampling: Sampling) -> Float[Array, " axis"]:
+    """The mean square phase over the array of a unit change in each cosine."""
+    return sampling.resolution.cosines**2
+
+
+def _lost(power: Array, variance: Float[Array, "*any path"]) -> Array:
+    """The error power of paths whose phases are off with this variance."""
+    return 2 * -jnp.expm1(-variance / 2) @ power
+
+
+def _absorbed(fit: Fit, sampling: Sampling) -> Array:
+    return _UNKNOWNS * fit.beliefs.noise * fit.table.size.astype(sampling.slots.dtype) / sampling.entries
+
+
+def _covariance(fit: Fit, sampling: Sampling, slots: Array) -> Float[Array, " slot"]:
+    variance, power = fit.table.variance, _power(fit, sampling)
+    turn = jnp.sum(variance.turn * _lever(sampling)[None], 1)
+
+    def since(start: Array | float) -> Array:
+        return _lost(power, jax.vmap(lambda t: phase_variance(variance, start, t) + turn * (t - start) ** 2)(slots))
+
+    # Overlapping paths are each unsure, yet the data pin their sum: its error can only grow from the last sample.
+    return jnp.minimum(since(0.0), (jnp.sqrt(_absorbed(fit, sampling)) + jnp.sqrt(since(sampling.slots[-1]))) ** 2)
+
+
+def _curving(fit: Fit, samples: int, slots: Array) -> Float[Array, "slot path"]:
+    """Past a fixed scatterer, a Doppler rate μ itself changes by about μ² a slot. The model leaves that out."""
+    cubic = slots**3 - 3 / 20 * samples**2 * slots  # less the straight line that the fitted Doppler has taken up
+    rate = jnp.where(fit.table.paths.moves, 0, fit.table.terms.rate)
+    return (TWO_PI * rate[None] ** 2 * cubic[:, None] / 6) ** 2
+
+
+def _speed2(fit: Fit, power: Array) -> Array:
+    """The square of the user's speed in wavelengths a slot: from the moving sources, or from the Dopplers."""
+    table, terms = fit.table, fit.table.terms
+    doppler, sure = dealiased(table, fit.beliefs.width.drift)
+    alias, drift2 = terms.doppler - jnp.round(terms.doppler), terms.drift**2 + table.variance.drift
+    closing2 = jnp.where(sure & fit.beliefs.drifts, doppler**2, jnp.maximum(alias**2, drift2))
+    ranged = table.paths.moves & (terms.curvature > 3 * jnp.sqrt(table.variance.curvature))
+    across2 = jnp.abs(terms.rate) / jnp.where(ranged, terms.curvature, 1)
+    return jnp.where(ranged, closing2 + across2, 2 * closing2) @ power / (jnp.sum(power) + tiny(power))
+
+
+def _hidden_rates(fit: Fit, sampling: Sampling, power: Array, rate_at_1m: Array, slots: Array) -> Float[Array, " slot"]:
+    """If the fit holds the Dopplers constant: the error if they are not, times the probability of that.
+
+    Before the data, it is as likely as not. A scatterer r away then gives a rate of -(speed across)²/r.
+    """
+    table, said = fit.table, Said(fit.table, "rate")
+    held = table.active & (table.stiffness.rate > (10 * PINNED) ** -2)
+    width = rate_at_1m / 3 / jnp.asarray(_RANGES_M, power.dtype)[None]
+    mean = -1.5 * width
+    fits = jnp.concatenate([said.likelihood(0.0, 0.0), said.likelihood(mean, width)], 1)
+    evidence = said.evidence(fits, widest_rate(sampling) / 20, held)
+    chance = jax.nn.softmax(evidence.at[0].add(float(np.log(len(_RANGES_M)))))[1:]
+    shrink = 1 / (1 + said.information * width**2)
+    square = jnp.where(held[:, None], (said.estimate + shrink * (mean - said.estimate)) ** 2 + shrink * width**2, 0)
+    bend = TWO_PI * (slots**2 - jnp.mean(sampling.slots**2)) / 2
+    return _lost(power, bend[:, None, None] ** 2 * square.T[None]) @ chance
+
+
+def _hidden_turns(fit: Fit, sampling: Sampling, power: Array, speed2: Array, slots: Array) -> Float[Array, " slot"]:
+    """If no source was seen to move: the error if they do, times the probability that this went unnoticed."""
+    table = fit.table
+    prior = speed2 / 2 * (table.terms.curvature**2 + table.variance.curvature)[:, None]
+    unseen = 1 / (1 + prior * turn_information(table, sampling) / _DETECTED)
+    likelihood = jnp.prod(jnp.sqrt(unseen[:, 0]), where=table.active)
+    variance = slots[:, None] ** 2 * jnp.sum(prior * unseen * _lever(sampling)[None], 1)[None]
+    return jnp.where(table.paths.moves.any(), 0, likelihood / (1 + likelihood)) * _lost(power, variance)

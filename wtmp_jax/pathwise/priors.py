@@ -1,0 +1,121 @@
+"""Learns the priors from the paths found so far, by their evidence.
+
+Each choice is the best of a short list, so it does not change under a small change in the data.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.nn import logsumexp
+
+from ..model.sampling import Sampling
+from .evidence import MARGIN, Said, isolation, widest_rate
+from .settings import Recipe
+from .state import PINNED, Beliefs, Fit, Table
+from .ties import learn_motion, shade_priors
+
+_TURNS = np.arange(-16, 17)  # whole cycles per slot that a Doppler may hide
+_SURE = 0.95
+_FASTEST_RATE = 0.015  # cycles per slot²: at 39 GHz, 120 km/h and 0.5 ms, a scatterer 2.5 m away
+TIED = 1e-3  # the width of the prior that ties a drift to its Doppler
+
+
+def _curvature_prior(table: Table, reach: float) -> Array:
+    """(mean, width): wide, or around a common distance, or around the far field."""
+    octaves, said = 2.0 ** -np.arange(0, 8, 0.5), Said(table, "curvature")
+    shapes = [(0, 1), *((m, m * w) for m in octaves for w in (0.3, 1)), *((0, w) for w in octaves[::2])]
+    options = jnp.asarray(np.array(shapes) * reach, table.ridge.dtype)
+    evidence = said.evidence(said.likelihood(options[None, :, 0], options[None, :, 1]), reach, table.active)
+    return options[jnp.argmax(evidence.at[0].add(MARGIN))]
+
+
+def _rate_prior(table: Table, sampling: Sampling, alone: Array) -> Array:
+    """(mean, width) of the Doppler rate of the fixed sources.
+
+    Passing fixed scatterers makes every rate negative. Rates of both signs come from a user that turns
+    or brakes, but also from unresolved rays that beat, so only well-separated paths can show those.
+    """
+    widths, said, fixed = 2.0 ** -np.arange(0, 14, 0.5), Said(table, "rate"), table.active & ~table.paths.moves
+    shapes = np.array([(0, 0), *((-1.5 * w, w) for w in widths), *((0, w) for w in widths)], alone.dtype)
+    widest, count = widest_rate(sampling), jnp.sum(fixed, dtype=alone.dtype)
+    options = (shapes * widest).at[0, 1].set(PINNED)
+    evidence = said.evidence(said.likelihood(options[None, :, 0], options[None, :, 1]), widest / 20, fixed)
+    evidence = evidence.at[0].add(1.5 * MARGIN + 0.1 * count)
+    # Beating rays favour either sign by chance, and a wrong prior then draws every new path after it.
+    passing = (options[:, 0] < 0) & (options[:, 0] > -_FASTEST_RATE)
+    rival = jnp.max(jnp.where(passing, -jnp.inf, evidence))
+    separated = jnp.sum(jnp.where(fixed, alone, 0)) > 0.6 * count
+    best = jnp.argmax(evidence)
+    credible = separated | (passing[best] & (evidence[best] > rival + MARGIN))
+    return options[jnp.where(credible, best, 0)]
+
+
+def dealiased(table: Table, width: Array) -> tuple[Array, Array]:
+    """The likeliest true Doppler of each path, given its drift, and whether it is beyond doubt."""
+    candidates, scores = _aliases(table, jnp.maximum(width, 1.6))
+    best = jnp.argmax(scores, 1)[:, None]
+    share = jnp.exp(jnp.max(scores, 1) - logsumexp(scores, 1))
+    doppler = jnp.take_along_axis(candidates, best, 1)[:, 0]
+    gap2 = (table.estimate.drift - doppler) ** 2
+    return doppler, (share > _SURE) & ((gap2 * table.information.drift < 25) | (gap2 < 0.01))
+
+
+def _aliases(table: Table, width: Array) -> tuple[Array, Array]:
+    doppler = table.terms.doppler[:, None]
+    candidates = doppler - jnp.round(doppler) + _TURNS[None].astype(doppler.dtype)
+    prior = -((candidates / width) ** 2) / 2
+    return candidates, Said(table, "drift").likelihood(candidates, 0.02) + prior - logsumexp(prior, 1, keepdims=True)
+
+
+def _drift_prior(table: Table, alone: Array) -> tuple[Array, Array]:
+    """Whether delays drift, and how fast. They do in nature, so a simulator that leaves it out has to be caught."""
+    speeds, said = jnp.asarray([0.2, 0.4, 0.8, 1.6, 3.2, 6.4], alone.dtype), Said(table, "drift")
+    tied = jax.vmap(lambda speed: logsumexp(_aliases(table, speed)[1], 1), out_axes=1)(speeds)
+    evidence = said.evidence(jnp.concatenate([said.likelihood(0.0, 0.02), tied], 1), 4.0, alone)
+    choice = jnp.argmax(evidence.at[0].add(-MARGIN))
+    return choice > 0, speeds[choice - 1]
+
+
+def off_their_pins(table: Table) -> Array:
+    """The paths that a prior now holds fixed, at another value than they were last polished with."""
+    strain = table.terms.like((table.terms.values - table.mean.values) ** 2 * table.stiffness.values)
+    return table.active & (jnp.maximum(strain.drift, strain.rate) > 1e3)
+
+
+def _learn_beliefs(table: Table, beliefs: Beliefs, sampling: Sampling, recipe: Recipe) -> Beliefs:
+    alone, curvature = isolation(table, beliefs, sampling), _curvature_prior(table, 1 / sampling.aperture.nearest)
+    rate = _rate_prior(table, sampling, alone) if recipe.doppler_rate and len(sampling.slots) > 2 else (0.0, PINNED)
+    drifts, speed = _drift_prior(table, alone)
+    drifts &= recipe.delay_drift
+    return beliefs._replace(
+        mean=beliefs.mean.but(curvature=curvature[0], rate=rate[0]),
+        width=beliefs.width.but(curvature=curvature[1], rate=rate[1], drift=jnp.where(drifts, speed, TIED)),
+        drifts=drifts,
+    )
+
+
+def learn(fit: Fit, sampling: Sampling, recipe: Recipe) -> Fit:
+    """New beliefs, and the priors of every path under them. Paths whose prior moved become restless."""
+    table, beliefs = fit.table, _learn_beliefs(*fit, sampling, recipe)
+    terms, was_rich = table.terms, table.paths.rich
+    mean, width = (terms.like(jnp.broadcast_to(x.values, terms.values.shape)) for x in (beliefs.mean, beliefs.width))
+    doppler, sure = dealiased(table, beliefs.width.drift)
+    mean = mean.but(delay=terms.delay, doppler=terms.doppler, drift=jnp.where(beliefs.drifts & sure, doppler, 0))
+    # One scatterer much nearer than the rest must not be dragged out to them.
+    apart = Said(table, "curvature").contradicts(mean.curvature, width.curvature)
+    curvature = jnp.where(apart, 2 / sampling.aperture.nearest, width.curvature)
+    width = width.but(curvature=curvature, drift=jnp.where(sure, TIED, width.drift))
+    moves = table.paths.moves
+    if recipe.motion:
+        (table, beliefs), mean, width = learn_motion(Fit(table, beliefs), sampling, recipe, mean, width)
+    if recipe.visibility:
+        table, mean, width = shade_priors(table, beliefs, sampling, mean, width)
+
+    stiffness, estimate, information = width.values**-2, table.estimate.values, table.information.values
+    target = estimate + (mean.values - estimate) * stiffness / (stiffness + information)
+    watched = terms.among("curvature", "drift", "rate")[None] | (terms.among("turn")[None] & moves[:, None])
+    moved = jnp.sum(jnp.where(watched, (target - terms.values) ** 2 * information, 0), 1) > 4
+    table = table._replace(mean=mean, stiffness=terms.like(stiffness))
+    moved |= off_their_pins(table) | (was_rich != table.paths.rich) | (moves != table.paths.moves)
+    return Fit(table._replace(restless=table.active & (table.restless | moved)), beliefs)

@@ -1,0 +1,132 @@
+"""What the path-wise fit knows: the paths, how sure it is of them, and its priors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from .._numerics import abs2, phasor, times
+from ..model.motion import source_at
+from ..model.paths import PathSet, Physics
+from ..model.sampling import Sampling
+from ..model.terms import Terms
+from ..model.visibility import UNSHADED
+
+PINNED = 1e-9  # the width of a prior that holds a term fixed
+
+
+class Table(NamedTuple):
+    """One row a path, with a fixed capacity. Inactive rows have zero gain."""
+
+    active: Bool[Array, " path"]
+    restless: Bool[Array, " path"]  # still to be polished
+    paths: PathSet
+    mean: Terms  # the prior...
+    stiffness: Terms  # ...and its precision
+    ridge: Float[Array, " path"]  # the noise power over the prior power of a gain
+    variance: Terms  # of the posterior
+    gain_variance: Float[Array, "path channel"]
+    estimate: Terms  # what the data alone say...
+    information: Terms  # ...and with what precision
+    twin: Terms  # a step toward a second path that may hide in this one...
+    twin_energy: Float[Array, " path"]  # ...and what that would explain
+
+    def rows(self, index: Array | slice) -> "Table":
+        return jax.tree.map(lambda column: column[index], self)
+
+    def put(self, index: Array | slice, rows: "Table") -> "Table":
+        """Rows whose index is past the capacity are dropped."""
+        return jax.tree.map(lambda column, new: column.at[index].set(new, mode="drop"), self, rows)
+
+    def compacted(self) -> "Table":
+        """The rich paths, then the plain ones, then the inactive rows, which lose their gain."""
+        paths = self.paths.only(self.active)
+        paths = paths._replace(moves=paths.moves & self.active, shade_axis=jnp.where(self.active, paths.shade_axis, -1))
+        return self._replace(paths=paths).rows(
+            jnp.argsort(jnp.where(paths.rich, 0, jnp.where(self.active, 1, 2)), stable=True)
+        )
+
+    def with_terms(self, terms: Terms) -> "Table":
+        return self._replace(paths=self.paths._replace(terms=terms))
+
+    @property
+    def terms(self) -> Terms:
+        return self.paths.terms
+
+    @property
+    def power(self) -> Float[Array, " path"]:
+        """Summed over the channels."""
+        return jnp.where(self.active, jnp.sum(abs2(self.paths.gains), 1), 0)
+
+    @property
+    def size(self) -> Array:
+        return jnp.sum(self.active)
+
+
+class Beliefs(NamedTuple):
+    """What has been learned about the channel as a whole."""
+
+    mean: Terms  # the prior of a new plain path
+    width: Terms
+    physics: Physics
+    drifts: Bool[Array, ""]  # delays move with the Doppler
+    moves: Bool[Array, ""]  # much of the power comes from moving sources, so a new path may well be one
+    noise: Float[Array, ""]
+
+
+class Fit(NamedTuple):
+    table: Table
+    beliefs: Beliefs
+
+
+def fresh_rows(paths: PathSet, active: Array, beliefs: Beliefs) -> Table:
+    """Rows with the priors of plain paths."""
+    terms = paths.terms
+    zeros, nothing = terms.like(jnp.zeros_like(terms.values)), jnp.zeros_like(terms.delay)
+    return Table(
+        active=active,
+        restless=active,
+        paths=paths,
+        mean=terms.like(zeros.values + beliefs.mean.values[None]).but(delay=terms.delay, doppler=terms.doppler),
+        stiffness=terms.like(zeros.values + beliefs.width.values[None] ** -2),
+        ridge=nothing,
+        variance=zeros,
+        gain_variance=jnp.zeros_like(paths.gains.real),
+        estimate=terms,
+        information=zeros,
+        twin=zeros,
+        twin_energy=nothing,
+    )
+
+
+def empty_fit(sampling: Sampling, capacity: int, channels: int) -> Fit:
+    real, dims, no = sampling.slots.dtype, sampling.aperture.dims, jnp.zeros((), bool)
+    reach = 1 / sampling.aperture.nearest
+    width = Terms.full(dims, (), real, PINNED, cosines=1, curvature=reach, delay=1, doppler=1, drift=2)
+    beliefs = Beliefs(Terms.full(dims, (), real, **UNSHADED), width, Physics(no, no), no, no, jnp.ones((), real))
+    zeros = jnp.zeros((capacity, channels), real)
+    paths = PathSet.plain(Terms.full(dims, (capacity,), real, **UNSHADED), lax.complex(zeros, zeros))
+    return Fit(fresh_rows(paths, jnp.zeros(capacity, bool), beliefs), beliefs)
+
+
+def advanced(fit: Fit, sampling: Sampling, ratio: Array) -> Fit:
+    """The same paths one slot later, for data that are `ratio` times as large."""
+    table, beliefs = fit
+    terms, moves = table.terms, table.paths.moves
+    source = jax.tree.map(lambda x: x[0], source_at(terms, moves, jnp.ones(1, terms.values.dtype)))
+    later = terms.but(
+        cosines=source.direction,
+        curvature=source.curvature,
+        delay=terms.delay - terms.drift * sampling.relative_spacing,
+        doppler=terms.doppler + terms.rate,
+        drift=terms.drift + jnp.where(beliefs.drifts, terms.rate, 0),
+    )
+    step = later.values - terms.values
+    mean, estimate = (x.like(x.values + step) for x in (table.mean, table.estimate))
+    scale = ratio / jnp.where(beliefs.physics.spreads, source.ratio, 1)
+    gains = table.paths.gains * times(phasor(terms.doppler + terms.rate / 2), scale)[:, None]
+    paths = table.paths._replace(terms=later, gains=gains)
+    table = table._replace(paths=paths, mean=mean, estimate=estimate, restless=table.active)
+    return Fit(table, beliefs._replace(noise=beliefs.noise * ratio**2))

@@ -1,0 +1,115 @@
+"""One pass over the restless paths, a group at a time: polish, prune, and anneal where a twin was forced in."""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import eps, split
+from ..model.fisher import by_span, from_spans, weighted
+from ..model.paths import Physics, Wave
+from ..model.sampling import Sampling
+from .appraisal import appraise, redundant
+from .groups import Window, gather
+from .polish import Problem, polish
+from .state import Table
+
+_SMALL, _USUAL, _LARGE = 8, 32, 64  # plain paths polished together: lone ones, a cluster, and clusters that overlap
+_RICH = 16  # paths polished together if one of them is rich
+_ITERATIONS, _RICH_ITERATIONS, _PRUNINGS = 5, 10, 2
+_RIDGE = 4.0  # a gain's prior power is its group's mean over this
+_HEAT, _COOLING = 2000.0, 2  # annealing starts from this many times the ridge, and undoes that in so many steps
+
+
+class Pass(NamedTuple):
+    """What holds throughout a pass."""
+
+    sampling: Sampling
+    physics: Physics
+    noise: Array  # the energy of one entry
+    price: Array  # the energy that a path must explain
+    tolerance: Array  # a smaller gain in energy is not worth an iteration
+    forced: Array  # [path]: twins that were put in only to shake a tangle out of a local minimum
+    gain_prior: bool
+    rich: bool  # whether any path may be
+
+
+def _settle(problem: Problem, rules: Pass, anneal: Array) -> tuple[Table, Array]:
+    """Polish and prune by turns. Returns the rows and the residual."""
+
+    def turn(state: tuple[Table, Array, Array, Array]) -> tuple[Table, Array, Array, Array]:
+        group, _, _, turns = state
+        heat = _HEAT ** (jnp.maximum(-turns, 0).astype(group.ridge.dtype) / _COOLING)
+        posed = dataclasses.replace(problem, group=group._replace(ridge=problem.group.ridge * heat))
+        point, normal, converged = polish(posed, rules.tolerance, _RICH_ITERATIONS if problem.rich else _ITERATIONS)
+        rows, worth = appraise(posed, point, normal)
+        drop = redundant(point, rows.active, worth, rules.price) & (turns >= 0) & (turns < _PRUNINGS)
+        rows = rows._replace(active=rows.active & ~drop, restless=rows.active & ~drop & ~converged)
+        return rows, point.residual, drop.any() | (turns < 0), turns + 1
+
+    start = problem.group, problem.data, jnp.ones((), bool), jnp.where(anneal, -_COOLING, 0)
+    return lax.while_loop(lambda state: state[2], turn, start)[:2]
+
+
+def _improve(
+    group: Table, before: Array, window: Window, rules: Pass, anneal: Array, rich: bool
+) -> tuple[Table, Array]:
+    """The group's new rows, and what the residual `before` in its window becomes."""
+    sampling, noise, active, paths = rules.sampling, rules.noise, group.active, group.paths.only(group.active)
+    (_, channels, slots, _), before = before.shape, by_span(before, rich)
+    space = Wave.of(sampling, paths, rules.physics, rich).factor()
+    own = split(space) @ weighted(window.features(sampling, paths, rich)[:, :, 0], paths.gains)
+    data = before + own
+
+    # A prior on the gains stops near-twins from taking huge ones that cancel over the history and not beyond.
+    count = jnp.sum(active, dtype=noise.dtype)
+    signal = jnp.maximum(jnp.sum(data**2) - noise * data.size / 2, jnp.sum(own**2)) + rules.price * count
+    share = _RIDGE * noise * count * channels / signal if rules.gain_prior else 0
+    ridge = sampling.entries * jnp.maximum(share, 8 * eps(noise))
+    terms = paths.terms.with_source(sampling.aperture.unwrap(paths.terms.source))
+    pinned = group.stiffness.values >= 1e5 * (group.information.values + sampling.resolution.values[None] ** 2)
+    paths = paths._replace(terms=terms.like(jnp.where(pinned, group.mean.values, terms.values)))
+    start = group._replace(paths=paths, ridge=jnp.full_like(group.ridge, ridge))
+    rows, after = _settle(Problem(sampling, window, rules.physics, data, start, noise, rich), rules, anneal)
+
+    def cost(table: Table, residual: Array) -> Array:
+        prior = noise / 2 * jnp.sum(table.stiffness.values * (table.terms.values - table.mean.values) ** 2, 1)
+        return jnp.sum(residual**2) + jnp.sum(jnp.where(table.active, ridge * table.power + prior + rules.price, 0))
+
+    old = group._replace(active=active & jnp.any(paths.gains != 0, 1), restless=jnp.zeros_like(active))
+    undo = (anneal & ~(cost(rows, after) < cost(old, before))) | ~jnp.isfinite(jnp.sum(after))
+    rows, after = jax.tree.map(partial(jnp.where, undo), (old, before), (rows, after))
+    changed = jnp.sum((after - before) ** 2) > 100 * rules.tolerance  # the neighbours will answer that
+    return rows._replace(restless=rows.active & (rows.restless | changed)), from_spans(after, channels, slots)
+
+
+def visit_all(table: Table, residual: Array, window: Window, rules: Pass) -> Table:
+    capacity, kinds = len(table.active), [(_SMALL, False), (_USUAL, False), (_LARGE, False), (_RICH, True)]
+
+    def visit(state: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
+        table, waiting, residual = state
+        members, moved = gather(table, waiting, rules.sampling, window, _USUAL, _LARGE)
+        # The first members are the most tightly coupled. A rich one among them makes the group rich.
+        special, leading = table.paths.rich[members] & (members < capacity), jnp.arange(_LARGE) < _RICH
+        rich = jnp.any(special & leading)
+        members = jnp.where(jnp.where(rich, leading, ~special), members, capacity)
+        group = table.rows(members)
+        group = group._replace(active=group.active & (members < capacity))
+        anneal = jnp.any(group.active & (rules.forced & waiting)[members])
+        before = moved.project(residual)
+
+        def improve(size: int, rich: bool) -> tuple[Table, Array]:
+            rows, after = _improve(group.rows(slice(size)), before, moved, rules, anneal, rich)
+            return group.put(slice(size), rows), after
+
+        kind = jnp.where(
+            rich, len(kinds) - 1, group.active[_SMALL:].any().astype(int) + group.active[_USUAL:].any().astype(int)
+        )
+        rows, after = lax.switch(kind, [partial(improve, *each) for each in kinds if rules.rich or not each[1]])
+        residual += moved.expand(after - before)
+        return table.put(members, rows), waiting.at[members].set(False, mode="drop"), residual
+
+    return lax.while_loop(lambda state: state[1].any(), visit, (table, table.restless, residual))[0]
