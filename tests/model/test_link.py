@@ -47,7 +47,7 @@ def test_bad_links_are_refused(changes, cause):
 LINK = make_link(8, 2, 6)
 RAYS = rays_of(World.separated(0))
 EDITS = {
-    "bs_positions": LINK.bs_positions * 1.02 + 1e-4 * np.random.default_rng(0).normal(size=(16, 3)) + 0.3,
+    "bs_positions": LINK.bs_positions * 1.02 + 1e-4 * np.random.default_rng(0).normal(size=(16, 3)) * [0, 1, 1] + 0.3,
     "carrier_hz": CARRIER * 1.01,
     "subcarrier_hz": LINK.subcarrier_hz * 1.3 + 2e6,
     "slot_s": 7e-4,
@@ -89,7 +89,7 @@ def test_what_cannot_work_under_a_trace_raises():
 def test_links_of_about_one_size_stack():
     links = [LINK, make_link(8, 2, 6, carrier_hz=28e9, slot_s=1e-3, bs_positions=panel(8, 2)[::-1] * 1.2)]
     np.testing.assert_allclose(jax.vmap(summary)(Link.stack(links)), [*map(summary, links)], rtol=1e-2)
-    for other, cause in [(make_link(4, 4, 6), "shape"), (make_link(8, 2, 6, carrier_hz=3e9), "wavelengths long")]:
+    for other, cause in [(make_link(4, 4, 6), "shape"), (make_link(8, 2, 6, carrier_hz=18e9), "wavelengths long")]:
         with pytest.raises(ValueError, match=cause):
             Link.stack([LINK, other])
     with pytest.raises(ValueError, match="stack of several"):

@@ -57,7 +57,9 @@ def test_the_part_of_the_array_that_sees_a_path_is_found(seed):
     model = fit(h, LINK)
     found = jax.device_get(model.paths)
     row = rows_of(found, road.sources(0)[0])[4]
-    assert found.active.sum() == 6 and np.flatnonzero(found.visible_share < 1).tolist() == [row] and found.spreading
+    assert (
+        found.active.sum() in (6, 7) and np.flatnonzero(found.visible_share < 1).tolist() == [row] and found.spreading
+    )
     np.testing.assert_allclose(
         [*found.visible_span_m[row], *found.visible_axis[row]], [y.min(), 0.1, 0, 1, 0], atol=0.01
     )

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import gmres
 
-from .._numerics import cholesky, eps, join, split
+from .._numerics import cholesky, eps, join, split, tiny
 from ..model.fisher import by_span, factors, gauss_newton, matched, pack, scores, unpack
 from ..model.motion import coasting_rate, idle_turn
 from ..model.paths import MOST_RICH, PathSet, Physics
@@ -62,7 +62,10 @@ def _pull(unknowns: Array, data: Array, sampling: Sampling, fit: Fit, terms: int
 
     rich = lax.cond(paths.rich.any(), jax.checkpoint(lambda: of_data(True)), lambda: jnp.zeros_like(unknowns))
     own = paths._replace(terms=paths.terms.like(paths.terms.values - _following(paths.terms, table)))
-    return jnp.where(paths.rich[None], rich, of_data(False)) - _stiffness(fit) * pack(own)
+    energy = jnp.sum(residual**2) + tiny(residual)  # the priors weigh in proportion to the noise, which follows it
+    return jnp.where(paths.rich[None], rich, of_data(False)) - energy / lax.stop_gradient(energy) * _stiffness(
+        fit
+    ) * pack(own)
 
 
 def _stiffness(fit: Fit) -> Array:

@@ -112,7 +112,8 @@ def learn(fit: Fit, sampling: Sampling, recipe: Recipe) -> Fit:
     if recipe.visibility:
         table, mean, width = shade_priors(table, beliefs, sampling, mean, width)
 
-    stiffness, estimate, information = width.values**-2, table.estimate.values, table.information.values
+    stiffness = 2 ** jnp.round(-2 * jnp.log2(width.values))  # in steps, as the other choices are
+    estimate, information = table.estimate.values, table.information.values
     target = estimate + (mean.values - estimate) * stiffness / (stiffness + information)
     watched = terms.among("curvature", "drift", "rate")[None] | (terms.among("turn")[None] & moves[:, None])
     moved = jnp.sum(jnp.where(watched, (target - terms.values) ** 2 * information, 0), 1) > 4

@@ -27,7 +27,7 @@ _NEW = 64  # paths a round, at most
 _WEAKEST = 0.02  # of a round's strongest proposal: weaker ones wait, as they may be its side lobes
 _CALM = 10.0  # prices: twins wait until the pursuit finds nothing stronger, or they would grow out of the history
 _TANGLED = 0.008  # the isolation below which a path may sit in a local minimum
-_FINISHING = 3  # rounds that only polish rich paths in double precision, until their derivatives are smooth
+_FINISHING = 6  # rounds that only polish rich paths in double precision, until their derivatives are smooth
 
 
 class Effort(NamedTuple):

@@ -24,6 +24,7 @@ from .state import Fit, Table
 
 _CROWD_RAD, _CROWD_SHARE = 3.0, 0.3  # three paths this near are a crowd; crowds with this much of the power are a doubt
 _RIVAL_ROWS = 5  # plain paths for each of the first search, past which a plain search has lost
+_RICH_PRICE = 0.25  # of that of a path: it has a few more unknowns, under tight priors
 _MANY = 96  # plain paths: so many come from clusters, and not from a few sources that move
 
 
@@ -67,7 +68,7 @@ def search(
 
         fit = lax.while_loop(hopeful, rounds.one_round, Round.first(begin, last.plain)).fit
         table, rich = fit.table, fit.table.paths.rich
-        score = rounds.score(fit) + rounds.threshold * jnp.sum(rich, dtype=last.score.dtype)
+        score = rounds.score(fit) + _RICH_PRICE * rounds.threshold * jnp.sum(rich, dtype=last.score.dtype)
         doubt = ~again & ~start.table.active.any() & _crowded(table, rich | ~fit.beliefs.moves, sampling)
         plain = doubt & (jnp.sum(table.power, where=rich) > _CROWD_SHARE * jnp.sum(table.power))
         moving = doubt & ~plain & (table.size < _MANY) & (recipe.motion and shows_motion(sampling))
