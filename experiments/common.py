@@ -79,7 +79,7 @@ class Run(eqx.Module):
         """A scenario. A quick run has an eighth of the columns, a quarter of the tones and few rays."""
         scene = scenario(name, **changes)
         if self.quick:
-            few = {} if isinstance(scene, Street) else {"rays": min(scene.rays, 2)}
+            few: dict[str, Any] = {} if isinstance(scene, Street) else {"rays": min(scene.rays, 2)}
             scene = dataclasses.replace(scene, columns=max(scene.columns // 8, 4), tones=min(scene.tones, 12), **few)
         return scene
 

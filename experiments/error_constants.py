@@ -7,12 +7,14 @@ from common import HISTORY, HORIZON, Run, launch
 from jax import Array
 from scipy.optimize import least_squares
 
-from wtmp_jax import Paths
+from wtmp_jax import Auto
 from wtmp_jax.channel import Scenario, add_noise
-from wtmp_jax.estimation import noise_power
+from wtmp_jax.estimation.history import History
+from wtmp_jax.estimation.noise import noise_of
 from wtmp_jax.evaluation import sharded_map
 from wtmp_jax.evaluation.plots import panels
 from wtmp_jax.pathwise.crosscheck import crosschecked
+from wtmp_jax.pathwise.observed import Observed
 from wtmp_jax.pathwise.outlook import Outlook, Weights
 
 _SHOWN = np.array([1, 4, 8, 32])
@@ -28,9 +30,12 @@ def draw(key: Array, scene: Scenario) -> tuple[Array, Array]:
 
 
 def parts(channel: tuple[Array, Array], scene: Scenario) -> dict[str, Array]:
-    (h, truth), link = channel, jax.tree.map(jnp.asarray, scene.link())
-    future, _, outlook = crosschecked(h, link, Paths(), HORIZON, noise_power(h, link))
-    real = jnp.mean(abs(future - truth) ** 2, (1, 2, 3))
+    history = History.of(channel[0], scene.link())
+    ahead_s = history.link.slot_s * jnp.arange(1, HORIZON + 1, dtype=jnp.float32)
+    future, _, _, outlook = crosschecked(
+        Observed.of(history, free=False), Auto().paths, ahead_s, None, noise_of(history)
+    )
+    real = jnp.mean(abs(future - channel[1]) ** 2, (1, 2, 3))
     return {name: jnp.broadcast_to(x, HORIZON)[_SHOWN - 1] for name, x in {"real": real, **outlook._asdict()}.items()}
 
 

@@ -31,7 +31,7 @@ def one_street(key: Array, scene: Scenario, methods: tuple[tuple[str, Method], .
 
 
 def trial(keys: Array, scenes: dict[str, Scenario], methods: dict[str, Method]) -> dict[str, np.ndarray]:
-    results = {}
+    results: dict[str, np.ndarray] = {}
     for index, (title, scene) in enumerate(scenes.items()):
         own = jax.vmap(jax.random.fold_in, (0, None))(keys, index)
         results |= {

@@ -167,6 +167,13 @@ def as_real(matrix: Array) -> Array:
     return jnp.concatenate([split(matrix), split(1j * matrix)], -2)
 
 
+def vertex(before: Array, peak: Array, after: Array) -> tuple[Array, Array]:
+    """Where a parabola through three even samples peaks, in steps from the middle one, and by how much more."""
+    bend, slope = 2 * peak - before - after, (after - before) / 2
+    shift = jnp.where(bend > 0, jnp.clip(slope / jnp.where(bend > 0, bend, 1), -0.5, 0.5), 0)
+    return shift, shift * (slope - bend * shift / 2)
+
+
 def zeros_like_result(function: Callable[..., _Out], *args: Any) -> _Out:
     """Zeros in the shape of a jitted function's result. The trace is kept for the real call."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), function.eval_shape(*args))  # type: ignore[attr-defined]

@@ -4,6 +4,7 @@ from ..model.link import Link
 from ..model.wavefront import Sources, near_field_region, phase_error, steering
 from .arrays import planar_array, polarization_gain
 from .clusters import circular_spread_deg
+from .hardware import draw_pilots, draw_radio, lasting, measure
 from .rays import Rays, Visibility, add_noise, synthesize
 from .scenarios import Scenario, scenario
 from .street import Street
@@ -17,6 +18,10 @@ __all__ = [
     "Visibility",
     "add_noise",
     "circular_spread_deg",
+    "draw_pilots",
+    "draw_radio",
+    "lasting",
+    "measure",
     "near_field_region",
     "phase_error",
     "planar_array",

@@ -6,10 +6,11 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ..io import ChannelFile, load
+from ..io import ChannelFile, load, load_calibration
 from ..io.layouts import PRESETS, TONE_ORDERS
 from ..io.options import UNITS_M, Options
 from ..io.text import number
+from ..model import Link, Radio
 
 
 def real(text: str) -> float:
@@ -46,8 +47,10 @@ def _spacing(text: str) -> tuple[float, ...]:
     return tuple(real(part) for part in re.split("[xX×]", text))
 
 
-def add_file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a recording: .npz, .npy, .mat or HDF5")
+def add_file(parser: argparse.ArgumentParser, several: bool = False) -> None:
+    parser.add_argument(
+        "file", nargs="+" if several else None, metavar="FILE", help="a recording: .npz, .npy, .mat or HDF5"
+    )
     add = parser.add_argument_group("reading FILE", "Flags win over what the file says.").add_argument
     add("--variable", metavar="NAME", help="the channel's name in the file (default: h); a field is struct.field")
     add(
@@ -75,8 +78,16 @@ def add_file(parser: argparse.ArgumentParser) -> None:
     add("--precision", choices=["single", "double"], help="of the computation (default: the file's); single is faster")
 
 
-def read(options: argparse.Namespace, **changes: Any) -> ChannelFile:
+def add_calibration(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--calibration", metavar="CAL", help="antenna gains and a filter from `wtmp calibrate`")
+
+
+def calibration(options: argparse.Namespace, link: Link) -> Radio | None:
+    return None if options.calibration is None else load_calibration(options.calibration, link)
+
+
+def read(options: argparse.Namespace, file: str | None = None, **changes: Any) -> ChannelFile:
     given = {field.name: getattr(options, field.name) for field in dataclasses.fields(Options)}
-    recording = load(options.file, **given | changes)
+    recording = load(file or options.file, **given | changes)
     dtype = {"single": "complex64", "double": "complex128", None: recording.h.dtype.name}[options.precision]
     return dataclasses.replace(recording, h=recording.h.astype(dtype, copy=False))

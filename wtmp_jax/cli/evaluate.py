@@ -9,16 +9,22 @@ import jax
 import numpy as np
 
 from .._numerics import require
-from ..evaluation.sliding import slide, window_starts
+from ..estimation.gaps import Gaps
+from ..evaluation.sliding import Track, slide, window_starts
 from ..io import ChannelFile, display, process
 from ..io.atomic import check_output, replacing
 from ..io.formats import opened
+from ..io.pilot_keys import items
 from ..io.variables import find
-from ..predictors import METHODS, Method, Tracker
+from ..model import Link, Pilots
+from ..predictors import METHODS, Tracker
+from ..predictors.base import Predictor, Request, refuse_unused
 from . import arguments, output
 from .progress import progress
 
 _FORMAT_VERSION = 1
+_GEOMETRIC = ("pad", "wtmp")
+_VOTES = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,6 +49,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the variable to score against (default: h_clean if the file has it, else the channel)",
     )
+    add(
+        "--align",
+        choices=["auto", "yes", "no"],
+        default="auto",
+        help="score after the best common gain, phase and delay (default: if the samples are unsynchronised)",
+    )
+    arguments.add_calibration(parser)
     add("--json", metavar="JSON", help="default: FILE's name with -evaluation.json, in the current folder")
     add("--plot", metavar="PNG", help="default: FILE's name with -evaluation.png, in the current folder")
     arguments.add_file(parser)
@@ -55,62 +68,92 @@ def _truth(options: argparse.Namespace, recording: ChannelFile) -> ChannelFile:
         return recording
     with warnings.catch_warnings(action="ignore"):  # they were given for the channel itself
         truth = arguments.read(options, variable=name)
-    require(
-        truth.h.shape == recording.h.shape, f"{name} has the shape {truth.h.shape} but the channel {recording.h.shape}"
-    )
+    shape, combiner = recording.h.shape, recording.pilots.combiner
+    if combiner is not None and truth.pilots.combiner is None:
+        shape = (*shape[:-2], combiner.shape[-1], shape[-1])
+    require(truth.h.shape == shape, f"{name} has the shape {truth.h.shape} but the channel {shape}")
     return truth
 
 
-def _methods(options: argparse.Namespace, has_positions: bool) -> dict[str, Method | Tracker]:
-    known: dict[str, Method | Tracker] = {**METHODS, "tracker": Tracker(options.horizon)}
-    names = [name for words in options.methods or () for name in words.split(",") if name]
-    blind = ["hold", "linear", "auto"]
+def _methods(options: argparse.Namespace, link: Link, pilots: Pilots) -> dict[str, Predictor | Tracker]:
+    """Those that were named, which must all apply, or else all that do."""
+    known: dict[str, Predictor | Tracker] = {**METHODS, "tracker": Tracker(options.horizon)}
+    names, keys = (
+        [name for words in options.methods or () for name in words.split(",") if name],
+        pilots.simplified(link.slot_s),
+    )
+    blind = link.bs_positions is None
     for name in names:
         require(name in known, f"unknown method {name!r}; choose from {', '.join(known)}")
-        require(has_positions or name in blind, f"'{name}' needs bs_positions; give --array or --positions")
-    return {name: known[name] for name in names or (METHODS if has_positions else blind)}
+        require(not blind or name not in _GEOMETRIC, f"'{name}' needs bs_positions; give --array or --positions")
+        refuse_unused(name, METHODS.get(name, METHODS["paths"]).uses, keys, Request(1))
+    usable = [
+        name for name, x in METHODS.items() if set(keys.given) <= set(x.uses) and not (blind and name in _GEOMETRIC)
+    ]
+    return {name: known[name] for name in names or usable}
+
+
+def _unsynchronised(track: Track, history: int, horizon: int, starts: range) -> bool:
+    """By the vote of a few windows, whichever methods are compared."""
+    judge = METHODS["paths" if track.link.aperture and track.link.aperture.searchable else "auto"]
+    chosen = starts[:: -(-len(starts) // _VOTES)]
+    radios = [track.predicted(judge, slice(start, start + history), horizon).radio for start in chosen]
+    return 2 * sum(bool(radio and radio.unsynchronised) for radio in radios) >= len(chosen)
 
 
 def run(options: argparse.Namespace) -> None:
     from ..evaluation import plots
 
-    stem, inputs = Path(options.file).stem, (options.file, options.positions)
+    stem, inputs = Path(options.file).stem, (options.file, options.positions, options.calibration)
     json_path, plot_path = options.json or f"{stem}-evaluation.json", options.plot or f"{stem}-evaluation.png"
     recording = arguments.read(options)
     check_output(json_path, inputs)
     display.check_plot(plot_path, inputs)
     require(Path(json_path).resolve() != Path(plot_path).resolve(), "--json and --plot name the same file")
     truth, link, shape = _truth(options, recording), recording.link, recording.h.shape[-4:]
-    methods = _methods(options, link.bs_positions is not None)
+    calibration, both = (
+        arguments.calibration(options, link),
+        zip(*(items(x.h, x.pilots) for x in (recording, truth)), strict=True),
+    )
+    tracks = [
+        Track(own[0], own[1], other[0], other[1], link, calibration)
+        for own, other in both
+        if np.nan_to_num(own[0]).any()
+    ]
+    methods = _methods(
+        options, link, max((track.pilots for track in tracks), key=lambda x: len(x.simplified(link.slot_s).given))
+    )
     require(options.history >= 2, "the history is too short: one sample says nothing of how the channel changes")
     stride = options.stride or (1 if "tracker" in methods else None)
     starts = window_starts(shape[0], options.history, options.horizon, stride)
-    pairs = [
-        pair for pair in zip(recording.h.reshape(-1, *shape), truth.h.reshape(-1, *shape), strict=True) if pair[0].any()
-    ]
-    for _, future in pairs:
-        lost = np.flatnonzero(~future[options.history : starts[-1] + options.history + options.horizon].any((1, 2, 3)))
-        require(
-            not lost.size,
-            f"samples {(lost + options.history)[:8].tolist()} are all zeros, so no error can be measured there",
-        )
+    sizes = options.history, options.horizon, starts
+    for track in tracks:
+        live = Gaps.of(track.truth, track.truth_pilots.observed).seen.any((1, 2, 3))
+        if live[options.history : starts[-1] + options.history + options.horizon].any():
+            break
+    else:
+        raise ValueError("the samples after the history are all zeros or not observed, so no error can be measured")
 
     process.prepare()
     errors, similarities = {}, {}
     with jax.enable_x64(recording.h.dtype == np.complex128):
+        aligning = options.align == "yes"
+        if options.align == "auto":
+            (aligning,) = progress((_unsynchronised(track, *sizes) for track in tracks[:1]), 1, "checking the clock")
         for name, method in methods.items():
-            windows = (
-                s for pair in pairs for s in slide(*pair, link, method, options.history, options.horizon, starts)
-            )
-            error, similarities[name] = np.mean(list(progress(windows, len(pairs) * len(starts), name)), 0, float)
+            windows = (scores for track in tracks for scores in slide(track, method, *sizes, aligning))
+            scores = np.ma.masked_invalid(np.array(list(progress(windows, len(tracks) * len(starts), name)), float))
+            error, similarities[name] = scores.mean(0).filled(np.nan)
             errors[name] = 10 * np.log10(np.maximum(error, 1e-30))
+
+    def plain(values: np.ndarray) -> list[float | None]:
+        return [None if np.isnan(x) else x for x in values.tolist()]
 
     report = {"format_version": _FORMAT_VERSION, "file": Path(options.file).name, "truth": truth.variable}
     report |= {"history": options.history, "horizon": options.horizon, "slot_s": float(link.slot_s), "stride": stride}
-    report["windows"] = len(pairs) * len(starts)
-    report["methods"] = {
-        name: {"nmse_db": errors[name].tolist(), "sgcs": similarities[name].tolist()} for name in methods
-    }
+    report["windows"] = len(tracks) * len(starts)
+    report["aligned"] = aligning
+    report["methods"] = {name: {"nmse_db": plain(errors[name]), "sgcs": plain(similarities[name])} for name in methods}
     with replacing(json_path) as file:
         file.write(json.dumps(report, indent=1).encode())
     figure, (axes,) = plots.panels(1)
@@ -118,7 +161,15 @@ def run(options: argparse.Namespace) -> None:
     display.save_plot(figure, plot_path)
 
     floor = ", whose own noise is a floor" if truth is recording else ""
-    print(f"Windows: {report['windows']}. Scored against {truth.variable}{floor}.\n")
+    print(f"Windows: {report['windows']}. Scored against {truth.variable}{floor}.")
+    if aligning:
+        why = "The samples are unsynchronised, so every" if options.align == "auto" else "Every"
+        print(f"{why} prediction is aligned to the truth in gain, phase and delay before it is scored.")
+    if any(np.isnan(x).any() for x in errors.values()):
+        print("nan: nothing was measured so far ahead.")
+    if tracks[0].pilots.simplified(link.slot_s).time_s is not None:
+        print("Each sample is predicted at its own time; the times below are those of as many slots.")
+    print()
     output.print_by_horizon("NMSE (dB)", errors, float(link.slot_s))
     print()
     output.print_by_horizon("SGCS", similarities, float(link.slot_s), 3)

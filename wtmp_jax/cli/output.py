@@ -1,11 +1,15 @@
 """The tables that the commands print."""
 
-from collections.abc import Mapping
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from ..estimation import FoundPaths
+from ..estimation.gaps import GAP_WARNING, listed
 from ..io.display import print_table
+from ..model import Radio
 
 
 def print_by_horizon(title: str, values: Mapping[str, np.ndarray], slot_s: float, digits: int = 1) -> None:
@@ -67,7 +71,38 @@ def print_paths(found: FoundPaths, most: int) -> None:
     if column["moving"][:shown].any() or (column["visible_share"][:shown] < 1).any():
         print()
         _print_sources(column, shown)
-    else:
+    elif not found.free_signatures:
         print("None of these sources is seen to move (velocity 0 m/s), and each is seen by all of the array.")
-    print("+- is a standard error, ? cannot be fixed from the data, and * is known only up to multiples of 1/slot.")
+    print("+- is a standard error, ? cannot be fixed from the data, and * is known only up to an alias or an offset.")
     print(found.ambiguity)
+
+
+def _spread(gain: np.ndarray) -> str:
+    gain = gain[gain != 1] if np.any(gain != 1) else gain
+    phase_deg = np.rad2deg(np.angle(gain * np.mean(gain).conj()))
+    return f"{np.std(20 * np.log10(np.abs(gain))):.2f} dB and {np.std(phase_deg):.1f} deg RMS"
+
+
+def print_radio(radio: Radio) -> None:
+    """A line for each effect that was found."""
+    antennas, response, gain, delay_s, outliers = map(np.asarray, vars(radio).values())
+    if radio.uncalibrated:
+        print(f"The antennas are not calibrated: their gains differ by {_spread(antennas)}.")
+    if radio.filtered:
+        print(f"The tones pass a common filter, with a ripple of {_spread(response)}.")
+    if radio.unsynchronised:
+        print(
+            f"The samples are unsynchronised, by {_spread(gain)}, and by {1e9 * np.std(delay_s):.2f} ns in timing.\n"
+            "The prediction continues the last measured one, and the expected error is that after alignment."
+        )
+    if radio.jammed:
+        samples = listed("sample", outliers.sum(1) > 0)
+        print(f"Outliers, as from a jammer, were left out: {outliers.sum()} tones in {samples} of the history.")
+
+
+@contextlib.contextmanager
+def gaps_named_already() -> Iterator[None]:
+    """Loading a file names its gaps, so the parts of it need not."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", GAP_WARNING)
+        yield

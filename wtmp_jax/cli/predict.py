@@ -3,20 +3,20 @@
 import argparse
 import ast
 import dataclasses
-from collections.abc import Iterator
+import itertools
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._numerics import require
-from ..estimation.recording import check_values
 from ..io import display, process, save
 from ..io.atomic import check_output
 from ..io.formats import MOST_ENTRIES, check_room, check_suffix
+from ..io.pilot_keys import items
 from ..model import Link
 from ..predictors import METHODS, Prediction
-from ..predictors.base import Predictor
+from ..predictors.base import Predictor, Request
 from . import arguments, output
 from .programs import forecaster
 from .progress import progress
@@ -48,6 +48,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help=f"use the last N samples (default: all, up to {_LONGEST_HISTORY})",
     )
+    add(
+        "--shift-hz", type=arguments.real, default=0.0, metavar="HZ", help="predict the tones so much higher, as in FDD"
+    )
+    arguments.add_calibration(parser)
     add("--keep-layout", action="store_true", help="write h with the axes that FILE has")
     add(
         "--show-paths",
@@ -76,22 +80,23 @@ def _configured(method: str, settings: list[str]) -> Predictor:
     return dataclasses.replace(predictor, **changes)
 
 
-def _forecasts(predictor: Predictor, items: np.ndarray, link: Link, horizon: int) -> Iterator[Prediction]:
-    yield from map(forecaster(predictor, items[0], link, horizon), items)
-
-
 def _extras(result: Prediction) -> dict[str, Any]:
     extra: dict[str, Any] = {f"weight_{name}": weight for name, weight in (result.weights or {}).items()}
     if result.expected_nmse is not None:
         extra["expected_nmse"] = result.expected_nmse
     if result.paths is not None:
         extra |= {f"path_{name}": column for name, column in output.path_columns(result.paths).items()}
+    if result.radio is not None:
+        extra |= {f"radio_{name}": part for name, part in vars(result.radio).items()}
+        extra["unsynchronised"] = result.radio.unsynchronised
     return extra
 
 
 def _describe(result: Prediction, link: Link, most_paths: int) -> None:
     if result.paths is not None and (result.weights is None or np.max(result.weights["paths"]) > 0.05):
         output.print_paths(result.paths, most_paths)
+    if result.radio is not None:
+        output.print_radio(result.radio)
     if result.weights is not None and result.expected_nmse is not None:
         rows = {f"weight of {name}": np.asarray(weight) for name, weight in result.weights.items()}
         rows["expected NMSE (dB)"] = 10 * np.log10(result.expected_nmse)
@@ -99,7 +104,7 @@ def _describe(result: Prediction, link: Link, most_paths: int) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    inputs = options.file, options.positions
+    inputs = options.file, options.positions, options.calibration
     check_output(options.output, inputs)
     check_suffix(options.output)
     predictor = _configured(options.method, options.set)
@@ -112,32 +117,43 @@ def run(options: argparse.Namespace) -> None:
     history = options.history or min(samples, _LONGEST_HISTORY)
     require(history <= samples, f"the recording is too short: --history is {history}, but it has {samples} samples")
     require(history >= 2, "the history is too short: one sample says nothing of how the channel changes")
+    pilots, request = (
+        recording.pilots.samples(slice(-history, None)),
+        Request.of(options.horizon, link, options.shift_hz),
+    )
     entries = recording.h.size // samples * options.horizon
+    if pilots.combiner is not None:
+        entries = entries // pilots.combiner.shape[-2] * pilots.combiner.shape[-1]
     require(
         entries <= MOST_ENTRIES, f"the prediction is too large: {entries:,} entries, and the limit is {MOST_ENTRIES:,}"
     )
     check_room(options.output, entries * recording.h.itemsize)
     h = recording.h[..., -history:, :, :, :]
-    check_values(h)
+    channels = items(h, pilots)
+    measured = (np.nan_to_num(x).any(where=True if own.observed is None else own.observed) for x, own in channels)
+    require(any(measured), f"h is all zeros or not observed in its last {history} samples")
     if not options.history and history < samples:
         process.say(f"using the last {history} of {samples} samples; --history changes that")
 
     process.prepare()
-    items = h.reshape(-1, *h.shape[-4:])
     with jax.enable_x64(h.dtype == np.complex128):
-        results = list(progress(_forecasts(predictor, items, link, options.horizon), len(items), options.method))
+        forecasts = itertools.starmap(
+            forecaster(predictor, link, request, arguments.calibration(options, link)), channels
+        )
+        results = list(progress(forecasts, len(channels), options.method))
         extras = [_extras(result) for result in results]
-    if options.method == "auto" and results[0].paths is None:
+    if results[0].paths is not None and not (link.aperture and link.aperture.searchable):
         why = "no element positions were given" if link.bs_positions is None else "the array is too sparse to search"
-        process.say(f"{why}, so auto falls back on linear")
+        process.say(f"{why}, so each path gets a free signature over the antennas")
     if silent := sum(not result.ok for result in results):
-        process.say(f"warning: {silent} of the {len(items)} channels are all zeros, and are predicted as zeros")
+        process.say(f"warning: {silent} of the {len(channels)} channels are all zeros, and are predicted as zeros")
 
     def stacked(*values: Any) -> np.ndarray:
         return np.reshape(values, (*batch, *np.shape(values[0])))
 
     future = stacked(*(result.h for result in results))
     extra = {"method": options.method, **jax.tree.map(stacked, *extras)}
+    link = dataclasses.replace(link, subcarrier_hz=link.subcarrier_hz + options.shift_hz)
     save(options.output, future, link, like=recording if options.keep_layout else None, extra=extra)
     if options.plot and results[0].paths is not None:
         from ..evaluation import plots
@@ -146,7 +162,7 @@ def run(options: argparse.Namespace) -> None:
         plots.scatterers(axes, results[0].paths)
         display.save_plot(figure, options.plot)
     if batch:
-        print(f"The first of {len(items)} channels:")
+        print(f"The first of {len(channels)} channels:")
     _describe(results[0], link, options.show_paths)
     print(
         f"Saved {options.output}: {options.horizon} slots, to {1e3 * options.horizon * float(link.slot_s):g} ms ahead"

@@ -9,14 +9,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, export
+from jax import export
 
 from ..estimation.found import AMBIGUITY, FoundPaths
 from ..io.atomic import replacing
 from ..io.process import cache_folder
-from ..model import Link, Sources
+from ..model import Link, Pilots, Radio, Sources
 from ..model.link import aperture_of
-from ..predictors.base import Prediction, Predictor
+from ..predictors.base import Prediction, Predictor, Request, run
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -31,8 +31,9 @@ def _plain(result: Prediction) -> dict[str, Any]:
 
 def _rebuilt(fields: dict[str, Any], link: Link) -> Prediction:
     if found := fields["paths"]:
-        found = found | {"sources": Sources(**found["sources"]), "ambiguity": AMBIGUITY[aperture_of(link).dims]}
-        fields = fields | {"paths": FoundPaths(**found)}
+        ambiguity = AMBIGUITY[0 if found["free_signatures"] else aperture_of(link).dims]
+        found = found | {"sources": Sources(**found["sources"]), "ambiguity": ambiguity}
+        fields = fields | {"paths": FoundPaths(**found), "radio": Radio(**fields["radio"])}
     return Prediction(**fields)
 
 
@@ -59,19 +60,23 @@ def _kept(path: Path | None, trace: Callable[[], export.Exported]) -> export.Exp
 
 
 def forecaster(
-    predictor: Predictor, example: np.ndarray, link: Link, horizon: int
-) -> Callable[[np.ndarray], Prediction]:
-    """`predictor` for histories like `example`. One that is all zeros gives zeros, with `ok` false."""
-    leaves, structure = jax.tree.flatten(link)
-    shapes = [jax.typeof(x) for x in (example, *leaves)]
+    predictor: Predictor, link: Link, request: Request, calibration: Radio | None
+) -> Callable[[np.ndarray, Pilots], Prediction]:
+    """`predictor` for a history and its pilots. One that is all zeros gives zeros, with `ok` false."""
+    programs: dict[str, Callable[..., dict[str, Any]]] = {}
 
-    @jax.jit
-    def forecast(h: Array, *leaves: Array) -> dict[str, Any]:
-        return _plain(predictor(h, jax.tree.unflatten(structure, leaves), horizon))
+    def forecast(h: np.ndarray, pilots: Pilots) -> Prediction:
+        pilots = pilots.simplified(link.slot_s)
+        leaves, structure = jax.tree.flatten(
+            (h, link, pilots, calibration, request, predictor.planned(h, link, pilots, request))
+        )
+        outline = repr((structure, [jax.typeof(x) for x in leaves]))
+        if outline not in programs:
+            traced = jax.jit(lambda *leaves: _plain(run(predictor, *jax.tree.unflatten(structure, leaves))))
+            path = (folder := cache_folder()) and folder / _name(
+                dataclasses.asdict(predictor), type(predictor), outline
+            )
+            programs[outline] = jax.jit(_kept(path, lambda: export.export(traced)(*leaves)).call)
+        return _rebuilt(jax.device_get(programs[outline](*leaves)), link)
 
-    folder = cache_folder()
-    path = (
-        folder / _name(dataclasses.asdict(predictor), type(predictor), horizon, structure, shapes) if folder else None
-    )
-    program = jax.jit(_kept(path, lambda: export.export(forecast)(example, *leaves)).call)
-    return lambda h: _rebuilt(jax.device_get(program(h, *leaves)), link)
+    return forecast

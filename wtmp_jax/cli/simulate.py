@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._numerics import require
-from ..channel import add_noise, scenario
+from ..channel import draw_pilots, draw_radio, lasting, measure, scenario
 from ..channel.catalogue import SCENARIOS
 from ..io import process, save
 from ..io.atomic import check_output
@@ -59,25 +59,58 @@ _SWITCHES = {
     "spreading": "amplitudes fall with the distance from their source",
 }
 
+_RADIO: dict[str, tuple[Callable[[str], Any], str]] = {
+    "antenna_phase_deg": (real, "of each antenna's phase error"),
+    "antenna_gain_db": (real, "of each antenna's gain error"),
+    "ripple_db": (real, "of a filter common to all antennas"),
+    "sample_phase_deg": (real, "of each sample's own phase"),
+    "sample_gain_db": (real, "of each sample's own gain"),
+    "sample_delay_s": (real, "of each sample's own timing"),
+    "bursts": (whole(0, 100_000), "the number of samples that a jammer falls on"),
+}
+_PILOTS: dict[str, tuple[Callable[[str], Any], str]] = {
+    "lost": (lambda text: tuple(map(whole(0, 100_000), text.split(","))), "the samples that are missing, such as 3,9"),
+    "hops": (count, "each sample sounds one of so many parts of the band"),
+    "comb": (count, "only every so many tones carry a pilot"),
+    "jitter": (real, "the share of a slot, below 0.5, by which each time may be off"),
+    "chains": (count, "of a hybrid array, whose phases change with every sample"),
+}
+
+
+def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name, value in vars(options).items() if name in names}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("scenario", choices=SCENARIOS, metavar="SCENARIO", help=", ".join(SCENARIOS))
-    add("-o", "--output", required=True, metavar="FILE", help=".npz, .mat or .h5; h_clean in it is h without noise")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help=".npz, .mat or .h5; h_clean in it is the whole channel, without noise",
+    )
     add("--samples", type=count, default=48, help="default: %(default)s")
     add("--snr-db", type=_or_none(real), default=20.0, help="of the pilots, per entry, or none (default: %(default)s)")
     add("--seed", type=seed, default=0, help="of the channel and the noise (default: 0)")
-    add = parser.add_argument_group("changing the scenario", argument_default=argparse.SUPPRESS).add_argument
-    for name, (parse, text) in _SETTINGS.items():
-        add(f"--{name.replace('_', '-')}", type=parse, metavar="X", help=text)
+    groups = {"changing the scenario": _SETTINGS, "the radio, by standard deviations": _RADIO, "the pilots": _PILOTS}
+    adders = [parser.add_argument_group(title, argument_default=argparse.SUPPRESS).add_argument for title in groups]
+    for add, settings in zip(adders, groups.values(), strict=True):
+        for name, (parse, text) in settings.items():
+            add(f"--{name.replace('_', '-')}", type=parse, metavar="X", help=text)
     for name, text in _SWITCHES.items():
-        add(f"--{name.replace('_', '-')}", action=argparse.BooleanOptionalAction, help=text)
+        adders[0](f"--{name.replace('_', '-')}", action=argparse.BooleanOptionalAction, help=text)
+    adders[1]("--jammer-db", type=real, metavar="X", help="of the bursts, over the channel (default: 10)")
+    adders[2]("--in-turn", action="store_true", help="one user antenna sounds in each sample")
 
 
 def run(options: argparse.Namespace) -> None:
     check_suffix(options.output)
     check_output(options.output)
-    scene = scenario(options.scenario, **{k: v for k, v in vars(options).items() if k in _SETTINGS or k in _SWITCHES})
+    scene = scenario(options.scenario, **_given(options, *_SETTINGS, *_SWITCHES))
+    require("jammer_db" not in options or getattr(options, "bursts", 0), "--jammer-db needs --bursts")
+    require("in_turn" not in options or len(scene.ue_slants_deg) > 1, "--in-turn needs several --ue-slants-deg")
     shape = (
         options.samples,
         len(scene.ue_slants_deg),
@@ -90,8 +123,21 @@ def run(options: argparse.Namespace) -> None:
     check_room(options.output, 8 * math.prod(shape))
     process.prepare()
     keys = jax.random.split(jax.random.key(options.seed))
-    clean = scene.simulate(keys[0], options.samples)
-    h = clean if options.snr_db is None else add_noise(keys[1], clean, options.snr_db)
-    require(np.isfinite(h).all(), "these settings give a channel that is not finite")
-    save(options.output, h, scene.link(), extra={"h_clean": clean})
-    print(f"Saved {options.output}: h {shape} as [time, ue_antenna, bs_antenna, subcarrier]")
+    link, others = scene.link(), jax.random.split(jax.random.fold_in(keys[1], 2))
+    radio = draw_radio(others[0], link, options.samples, **_given(options, *_RADIO))
+    pilots = draw_pilots(others[1], link, *shape[:2], **_given(options, *_PILOTS, "in_turn"))
+    require(pilots.observed is None or pilots.observed.any(), "--lost leaves no sample")
+    if pilots.time_s is None:
+        clean = scene.simulate(keys[0], options.samples)
+    else:
+        clean = scene.channel(scene.draw(keys[0]), pilots.time_s / scene.slot_s)
+    h = np.asarray(
+        measure(keys[1], clean, link, options.snr_db, radio=radio, pilots=pilots, **_given(options, "jammer_db"))
+    )
+    require(
+        np.isfinite(h).all(where=True if pilots.observed is None else pilots.observed),
+        "these settings give a channel that is not finite",
+    )
+    truth = {f"true_{name}": part for name, part in vars(radio).items() if part is not None}
+    save(options.output, h, link, pilots=pilots, extra={"h_clean": lasting(clean, radio), **truth})
+    print(f"Saved {options.output}: h {h.shape} as [time, ue_antenna, bs_antenna, subcarrier]")

@@ -2,10 +2,10 @@
 
 from .bounds import ParameterBound, parameter_bound, prediction_bound, velocity_bound
 from .found import FoundPaths
+from .noise import noise_power
 from .pencil import Exponentials, matrix_pencil, prony
 from .polar import PolarGrid
 from .pursuit import omp, somp
-from .recording import noise_power
 from .refinement import refine, refinement_loss
 from .spherical import SphericalGrid
 

@@ -13,10 +13,16 @@ def _unit_samples(h: Any) -> Any:
 
 
 def correlation(h: np.ndarray) -> np.ndarray:
-    """The mean size of the normalised product of two samples of h[time, ue, bs, subcarrier], by their lag."""
+    """The mean size of the normalised product of two samples of h[time, ue, bs, subcarrier], by their lag.
+
+    Only entries that are zero in neither sample count. A lag without any gives NaN.
+    """
     flat = _unit_samples(h).reshape(len(h), -1)
-    products = np.abs(flat @ flat.conj().T)
-    return np.array([products.diagonal(lag).mean() for lag in range(len(h))])
+    power = np.abs(flat) ** 2 @ (flat != 0).T.astype(flat.real.dtype)
+    shared = power * power.T
+    products = np.abs(flat @ flat.conj().T) / np.sqrt(np.where(shared > 0, shared, 1))
+    sums, counts = (np.array([x.trace(lag) for lag in range(len(h))]) for x in (products, (shared > 0).astype(int)))
+    return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
 
 
 def phases_related(h: Any) -> Any:

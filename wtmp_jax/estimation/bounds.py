@@ -12,13 +12,16 @@ from jaxtyping import Float
 
 from .._numerics import cast, cholesky, compiled, eps, phasor, require
 from ..channel import Rays
-from ..model import Link
+from ..model import Link, Pilots
 from ..model.fisher import gauss_newton, pack
+from ..model.link import aperture_of
 from ..model.motion import velocity
 from ..model.paths import PathSet, Physics
 from ..model.sampling import Sampling
 from ..model.terms import Slopes, Terms
 from ..model.visibility import UNSHADED
+from .history import History
+from .recording import sampled
 
 
 class ParameterBound(NamedTuple):
@@ -39,7 +42,7 @@ def _as_paths(rays: Rays, link: Link, sampling: Sampling) -> PathSet:
     aperture, count, one = sampling.aperture, len(rays.delay_s), jnp.ones_like(sampling.slots[0])
 
     def state(slot: Array) -> tuple[Array, Array]:
-        offset = rays.track((slot * link.slot_s)[None])
+        offset = rays.track((slot * sampling.tick_s)[None])
         return -rays.stretch(offset)[0] / link.wavelength_m, aperture.localise(rays.sources(offset[0])[0])
 
     ((travelled, source), (doppler, turn)), (_, (rate, _)) = jax.jvp(
@@ -72,9 +75,16 @@ class _Fisher(NamedTuple):
     rich: bool
 
     @classmethod
-    def of(cls, rays: Rays, link: Link, samples: int, noise_power: ArrayLike, doppler_rate: bool) -> "_Fisher":
+    def of(
+        cls, rays: Rays, link: Link, samples: int, noise_power: ArrayLike, doppler_rate: bool, pilots: Pilots | None
+    ) -> "_Fisher":
         require(samples >= 1, f"samples must be at least 1, not {samples}")
-        sampling, rich = Sampling.of(link, samples), rays.mirror is not None or rays.visibility is not None
+        combiner = None if pilots is None else pilots.combiner
+        shape = (samples, rays.gain.shape[1], len(aperture_of(link).place) if combiner is None else combiner.shape[1])
+        sampling = sampled(
+            History.of(jnp.ones((*shape, len(link.subcarrier_hz)), rays.gain.dtype).cumsum(0), link, pilots)
+        )[2]
+        rich = any(x is not None for x in (rays.mirror, rays.visibility, pilots))
         paths = _as_paths(rays, link, sampling)
         terms, width = paths.terms, Slopes.of(paths.terms.dims, rich).width
         unknown = terms.like(jnp.ones_like(terms.values)).but(
@@ -118,17 +128,24 @@ def _products(sampling: Sampling, paths: PathSet, rich: bool) -> Array:
 
 @compiled
 def parameter_bound(
-    rays: Rays, link: Link, samples: int, noise_power: ArrayLike, *, doppler_rate: bool = False
+    rays: Rays,
+    link: Link,
+    samples: int,
+    noise_power: ArrayLike,
+    *,
+    doppler_rate: bool = False,
+    pilots: Pilots | None = None,
 ) -> ParameterBound:
     """The bound for `samples` slots from time zero, in white noise of `noise_power` per entry.
 
     The gains are unknown, and the Doppler rates too if `doppler_rate` is set. A source that moves always has an
-    unknown velocity and rate, and a ray that is partly hidden an unknown envelope. Rays that are barely
+    unknown velocity and rate, and a ray that is partly hidden an unknown envelope. The radio is ideal, and
+    `pilots` say what is measured; time zero is their first. Rays that are barely
     resolved need complex128 gains, because the Fisher matrix is then ill-conditioned.
     """
     rays, link = cast((rays, link), rays.gain.dtype)
-    fisher = _Fisher.of(rays, link, samples, noise_power, doppler_rate)
-    variance, aperture = fisher.variance(), fisher.sampling.aperture
+    fisher = _Fisher.of(rays, link, samples, noise_power, doppler_rate, pilots)
+    variance, sampling, aperture = fisher.variance(), fisher.sampling, fisher.sampling.aperture
     axes = aperture.frame[: aperture.dims]
     direction = jnp.einsum("ix,pij,jx->px", axes, fisher.own()[:, : len(axes), : len(axes)], axes)
     spanned = (jnp.sum(axes**2, 0) > 1 - 1e-4)[None] & jnp.isfinite(variance.cosines[:, :1])
@@ -136,33 +153,42 @@ def parameter_bound(
         jnp.where(spanned, direction, jnp.inf),
         variance.curvature / link.wavelength_m**2,
         variance.delay / link.band.spacing_hz**2,
-        variance.doppler / link.slot_s**2,
-        variance.rate / link.slot_s**4,
+        variance.doppler / sampling.tick_s**2,
+        variance.rate / sampling.tick_s**4,
     )
 
 
 @compiled
-def velocity_bound(rays: Rays, link: Link, samples: int, noise_power: ArrayLike) -> Float[Array, "ray 3"]:
+def velocity_bound(
+    rays: Rays, link: Link, samples: int, noise_power: ArrayLike, *, pilots: Pilots | None = None
+) -> Float[Array, "ray 3"]:
     """The least variance of each source's velocity along x, y and z, in (m/s)². See `parameter_bound`.
 
     It is zero for a source that is known to be fixed, and infinite across a line of antennas.
     """
     rays, link = cast((rays, link), rays.gain.dtype)
-    fisher = _Fisher.of(rays, link, samples, noise_power, True)
-    terms, frame = fisher.paths.terms, fisher.sampling.aperture.frame
+    fisher = _Fisher.of(rays, link, samples, noise_power, True, pilots)
+    terms, sampling, frame = fisher.paths.terms, fisher.sampling, fisher.sampling.aperture.frame
     slope = jax.vmap(jax.jacfwd(lambda row: velocity(terms.like(row)) @ frame))(terms.values)
-    variance = jnp.einsum("pxi,pij,pxj->px", slope, fisher.own(), slope) * (link.wavelength_m / link.slot_s) ** 2
+    variance = jnp.einsum("pxi,pij,pxj->px", slope, fisher.own(), slope) * (link.wavelength_m / sampling.tick_s) ** 2
     variance = jnp.where((terms.dims > 1) | (jnp.abs(frame[:1]) > 1 - 1e-6), variance, jnp.inf)
     return jnp.where(fisher.paths.moves[:, None], variance, 0)
 
 
 @compiled
 def prediction_bound(
-    rays: Rays, link: Link, samples: int, noise_power: ArrayLike, horizon: int, *, doppler_rate: bool = False
+    rays: Rays,
+    link: Link,
+    samples: int,
+    noise_power: ArrayLike,
+    horizon: int,
+    *,
+    doppler_rate: bool = False,
+    pilots: Pilots | None = None,
 ) -> Float[Array, " horizon"]:
     """The least NMSE, as a power ratio, of an unbiased prediction 1 to `horizon` slots ahead. See `parameter_bound`."""
     rays, link = cast((rays, link), rays.gain.dtype)
-    fisher = _Fisher.of(rays, link, samples, noise_power, doppler_rate)
+    fisher = _Fisher.of(rays, link, samples, noise_power, doppler_rate, pilots)
     gains = pack(fisher.paths, 0).ravel()
 
     def at(slot: Array) -> Array:
@@ -170,4 +196,4 @@ def prediction_bound(
         power = gains @ products[-len(gains) :, -len(gains) :] @ gains
         return jnp.sum(fisher.covariance.reshape(products.shape) * products) / power
 
-    return lax.map(at, fisher.sampling.ahead(horizon).slots)
+    return lax.map(at, fisher.sampling.after(link.slot_s * jnp.arange(1, horizon + 1, dtype=gains.dtype)))

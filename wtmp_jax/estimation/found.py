@@ -11,6 +11,7 @@ from .._numerics import times
 from ..model import Sources
 
 AMBIGUITY = {
+    0: "Each path has a free signature over the antennas, so it has no direction, and its gain is an RMS.",
     1: "A line of antennas fixes only the angle to that line, so each path could lie anywhere on a cone about it.",
     2: "A flat array cannot tell front from back, so each path could also be its mirror image behind the array.",
     3: "",
@@ -30,7 +31,7 @@ class FoundPaths(eqx.Module):
 
     Attributes:
         sources: the directions and curvatures, with `direction_error` and `curvature_error`.
-        dealiased: where false, `doppler_hz` is known only up to multiples of 1/slot_s.
+        dealiased: where false, `doppler_hz` is known only up to multiples of the pilots' rate.
         gain: the complex amplitude at the carrier, where the array sees the path in full.
         noise_power: the power per entry that the paths leave unexplained.
         delay_drift, doppler_drift, squint, spreading: whether the fit models each of these. Spreading is
@@ -41,6 +42,7 @@ class FoundPaths(eqx.Module):
             `velocity_error_m_s` says how slow a motion across the line of sight would not have shown.
         visible_share: the share of the elements that get at least half of the path's power.
         visible_axis, visible_span_m: they lie between these distances from the centre, along this unit vector.
+        free_signatures: the positions were missing or did not fit, so the paths have only delays and Dopplers.
     """
 
     sources: Sources
@@ -71,6 +73,7 @@ class FoundPaths(eqx.Module):
     visible_share: Float[Array, " *path"] = _optional()
     visible_axis: Float[Array, "*path 3"] = _optional()
     visible_span_m: Float[Array, "*path 2"] = _optional()
+    free_signatures: Bool[Array, "*batch"] = _optional()
 
     @property
     def active(self) -> Array:

@@ -12,8 +12,10 @@ from ..model import Link, Sources
 from ..model.aperture import Aperture
 from ..model.link import aperture_of
 from ..model.wavefront import atoms
+from .history import normalised
+from .noise import noise_power
 from .polar import PolarGrid, PolarSearch
-from .recording import Recording, checked, noise_power, normalised
+from .recording import Recording, checked
 from .refinement import decaying_adam, descend, indispensable_energy, sharpen, unexplained
 from .spherical import SphericalGrid, SphericalSearch
 

@@ -15,7 +15,8 @@ from ..model import Link, Sources
 from ..model.aperture import Aperture
 from ..model.link import aperture_of
 from ..model.wavefront import atoms, slopes
-from .recording import Recording, checked, normalised
+from .history import normalised
+from .recording import Recording, checked
 
 
 def decaying_adam(steps: int) -> optax.GradientTransformation:

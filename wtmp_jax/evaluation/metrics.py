@@ -5,7 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import abs2, as_complex, compiled, eps, require, times, tiny
+from .._numerics import abs2, as_complex, cast, compiled, eps, require, times, tiny
+from ..model import Link
+from ..model.radio import aligned
 
 _CHANNEL = (-3, -2, -1)
 
@@ -61,9 +63,32 @@ def _strongest_mode(h: Array) -> tuple[Array, Array]:
 
 @compiled
 def sgcs(estimate: ArrayLike, truth: ArrayLike) -> Array:
-    """The squared generalised cosine similarity |v̂ᴴv|² of the strongest eigenvectors, as a mean over subcarriers."""
-    guess, right = (_strongest_mode(h)[1] for h in _pair(estimate, truth))
-    return jnp.mean(abs2(jnp.sum(guess.conj() * right, -1)), -1)
+    """The squared generalised cosine similarity |v̂ᴴv|² of the strongest eigenvectors, as a mean over subcarriers.
+
+    Those on which the truth is zero have no eigenvector, and are left out.
+    """
+    estimate, truth = _pair(estimate, truth)
+    guess, right, live = _strongest_mode(estimate)[1], _strongest_mode(truth)[1], jnp.any(truth != 0, (-3, -2))
+    return jnp.sum(abs2(jnp.sum(guess.conj() * right, -1)), -1) / jnp.maximum(jnp.sum(live, -1, right.real.dtype), 1)
+
+
+@compiled
+def align(estimate: ArrayLike, truth: ArrayLike, link: Link) -> Array:
+    """The estimate with the common gain, phase and delay that bring each channel nearest the truth.
+
+    None of those changes a beam, and with unsynchronised samples no method can know them. Entries that are zero
+    in the truth do not count.
+    """
+    estimate, truth = _pair(estimate, truth)
+    require(
+        truth.shape[-1] == len(link.subcarrier_hz), f"the channel {truth.shape} does not have the tones of the link"
+    )
+    band, scale = cast(link, truth.dtype).band, lax.stop_gradient(jnp.max(jnp.abs(truth))) + tiny(truth) ** 2
+    ours, theirs = (
+        _unit(estimate, _CHANNEL).reshape(-1, *truth.shape[-3:]),
+        times(truth, 1 / scale).reshape(-1, *truth.shape[-3:]),
+    )
+    return times(aligned(ours, theirs, band.offset[band.place], theirs != 0), scale).reshape(truth.shape)
 
 
 @compiled

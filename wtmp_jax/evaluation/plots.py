@@ -98,3 +98,26 @@ def scatterers(axes: Axes, found: FoundPaths) -> None:
     axes.set_aspect("equal", "datalim")
     axes.legend()
     axes.figure.colorbar(dots, ax=axes, label="Share of the power (dB)")
+
+
+def pilot_pattern(axes: Axes, seen: np.ndarray, times_ms: np.ndarray, subcarrier_hz: np.ndarray) -> None:
+    """A mark for each tone of each sample of seen[time, ue, bs, subcarrier], pale where few antennas have it."""
+    users = seen.shape[1] if np.any(seen != seen[:, :1]) else 1
+    step = np.diff(times_ms).min() if len(times_ms) > 1 else 1.0
+    for user in range(min(users, 8)):
+        share = seen[:, user].mean(1)
+        time, tone = np.nonzero(share)
+        x, label = times_ms[time] + 0.5 * step * user / users, f"user antenna {user}" if users > 1 else None
+        if len(time):
+            axes.scatter(
+                x,
+                subcarrier_hz[tone] / 1e6,
+                s=9,
+                marker="s",
+                alpha=0.25 + 0.75 * share[time, tone],
+                linewidths=0,
+                label=label,
+            )
+    axes.set(xlabel="Time (ms)", ylabel="Tone (MHz)", title="What was measured")
+    if users > 1:
+        axes.legend(fontsize=8)

@@ -2,23 +2,27 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._notice import warn
 from .._numerics import require
 from ..estimation.ageing import phases_related
-from ..estimation.recording import check_values
-from ..model import Link
+from ..estimation.gaps import gap_warning, inspected
+from ..estimation.history import check_shape
+from ..model import Link, Pilots
 from . import formats
 from .atomic import FilePath
 from .layouts import AXES, Layout, parse_axes, preset_of
 from .options import Options
-from .settings import read_link, warn
-from .variables import Channel, joined, numbers, text
+from .pilot_keys import KEYS, items, read_pilots, stored_pilots
+from .settings import read_link
+from .variables import Channel, find, joined, numbers, text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a file without pilots is still written as version 1
 MOST = {"ue": 1024, "bs": 65_536, "subcarrier": 65_536}
 _LINK_KEYS = ("bs_positions", "bs_polarization", "carrier_hz", "subcarrier_hz", "slot_s")
 
@@ -30,7 +34,8 @@ class ChannelFile:
     Attributes:
         h: [*batch, time, ue_antenna, bs_antenna, subcarrier], with the file's order of elements and tones.
             Extra axes come first, without those of length 1.
-        link: what `predict` needs besides.
+        link, pilots: what `predict` needs besides. A part of the pilots that the file lacks is None, and the
+            others have the batch axes of h.
         format, variable, axes: how the channel was stored.
     """
 
@@ -39,13 +44,14 @@ class ChannelFile:
     format: str
     variable: str
     _layout: Layout
+    pilots: Pilots = dataclasses.field(default_factory=Pilots)
 
     @property
     def axes(self) -> tuple[str, ...]:
         return self._layout.axes
 
 
-def _check_version(variables: list[formats.Variable]) -> None:
+def check_version(variables: list[formats.Variable]) -> None:
     version = numbers(variables, "format_version")
     if version is not None:
         require(version.size == 1, "format_version must be one number")
@@ -106,7 +112,7 @@ def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
     """
     given = Options(**options)
     with formats.opened(source) as (kind, variables):
-        _check_version(variables)
+        check_version(variables)
         channel = Channel.named(variables, given.variable or "h")
         own = numbers(variables, "format_version") is not None
         preset = preset_of(given.layout or (own and text(variables, "layout")) or "wtmp")
@@ -116,41 +122,69 @@ def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
         stored = channel.read()
         if stored.dtype.kind == "c":
             require("complex" not in layout.axes, _wrong_shape(channel, tuple(a for a in axes if a != "complex")))
-        check_values(stored)
+        require(stored.dtype.kind in "iufc", f"h must hold numbers, not {stored.dtype}")
         require(
             stored.dtype.kind == "c" or "complex" in layout.axes,
             f"{channel.name} is real, but a channel needs its phase; store it as complex numbers, as h_real and "
             "h_imag, or with an axis of length 2 that --layout calls complex",
         )
-        link = read_link(variables, given, preset, layout)
+        pilots = read_pilots(variables, layout, complete=channel.name == "h_clean" and find(variables, "h") is not None)
+        link = read_link(
+            variables, given, preset, layout, None if pilots.combiner is None else pilots.combiner.shape[-1]
+        )
     h = layout.to_ours(stored)
     h = joined(h[..., 0], h[..., 1]) if "complex" in layout.axes else joined(h.real, h.imag)
-    first = next(h[index] for index in np.ndindex(layout.batch) if h[index].any())
-    if not phases_related(first[-64:]):
-        warn(
-            "the samples have unrelated phases, so no method can predict them; remove each sample's phase "
-            "and timing offset first, or check which axis is time"
-        )
-    return ChannelFile(h, link, kind, channel.name, layout)
+    _check_values(h, link, pilots, layout)
+    return ChannelFile(h, link, kind, channel.name, layout, pilots)
+
+
+def _check_values(h: np.ndarray, link: Link, pilots: Pilots, layout: Layout) -> None:
+    """Refuse what cannot be a channel, and warn of the first channel that has gaps or unrelated phases."""
+    told, measured = "", False
+    for number, (item, own) in enumerate(items(h, pilots)):
+        check_shape(item.shape, link, own)
+        gaps = inspected(item, own.observed, partial(layout.stored_index, number))
+        if gaps and not item.any(where=gaps.seen):
+            continue
+        if not told and (told := gap_warning(gaps)):
+            warn(f"in channel {number}, {told}" if h.ndim > 4 else told)
+        if not measured and not told and not own.given and not phases_related(np.nan_to_num(item[-64:])):
+            warn(
+                "the samples have unrelated phases; 'auto' and 'paths' fit each sample's phase and timing, and the "
+                "other methods cannot. If the radio is synchronised, check which axis is time"
+            )
+        measured = True
+    require(measured, "h is all zeros, or NaN")
 
 
 def save(
-    path: FilePath, h: ArrayLike, link: Link, *, like: ChannelFile | None = None, extra: Mapping[str, Any] | None = None
+    path: FilePath,
+    h: ArrayLike,
+    link: Link,
+    *,
+    like: ChannelFile | None = None,
+    extra: Mapping[str, Any] | None = None,
+    pilots: Pilots | None = None,
 ) -> None:
     """Write h[*batch, time, ue, bs, subcarrier] and its link as .npz, .mat or .h5, without ever leaving half a file.
 
-    `like` asks for the axes in which that recording was stored. `extra` adds arrays of your own.
+    `like` asks for the axes in which that recording was stored. `extra` adds arrays of your own. With `pilots`
+    the file has format version 2.
     """
     h = np.asarray(h)
     require(
         h.ndim >= 4, f"h must end in the axes [time, ue_antenna, bs_antenna, subcarrier], not have the shape {h.shape}"
     )
+    layout = like._layout if like else None
+    if like and layout and like.pilots.combiner is not None and "bs" in like.axes:  # chains may have become antennas
+        layout = layout._replace(shape=tuple(h.shape[-2] if a == "bs" else n for a, n in zip(*layout, strict=True)))
     axes = like.axes if like else ("batch",) * (h.ndim - 4) + AXES
     arrays = {key: getattr(link, key) for key in _LINK_KEYS if getattr(link, key) is not None}
-    arrays |= {
-        "h": like._layout.from_ours(h) if like else h,
+    keys = {} if pilots is None else stored_pilots(pilots, h.shape, layout)
+    arrays |= keys | {
+        "h": layout.from_ours(h) if layout else h,
         "layout": ",".join(axes),
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if keys or set(KEYS) & set(extra or ()) else 1,
     }
     clash = sorted(set(extra or ()) & {*arrays, *_LINK_KEYS})
     require(not clash, f"extra cannot hold the file's own keys: {', '.join(clash)}")

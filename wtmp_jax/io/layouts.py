@@ -82,6 +82,11 @@ class Layout(NamedTuple):
         parts = (2,) * ("complex" in self.axes)
         return stored.reshape(self.shape).transpose(self._order).reshape(*self.batch, *map(self.size, AXES), *parts)
 
+    def stored_index(self, item: int, index: tuple[int, ...]) -> list[int]:
+        """Where the file has the entry [time, ue, bs, subcarrier] of one channel of its batch."""
+        batch = iter(np.unravel_index(item, [n for axis, n in zip(*self, strict=True) if axis == "batch"]))
+        return [int(next(batch) if a == "batch" else index[AXES.index(a)]) for a in self.axes if a != "complex"]
+
     def from_ours(self, h: np.ndarray) -> np.ndarray:
         """The inverse of `to_ours`, for any number of samples."""
         wanted = (*self.batch, h.shape[-4], *map(self.size, AXES[1:]))

@@ -5,14 +5,11 @@ import math
 
 from numpy.typing import ArrayLike
 
+from .._notice import ChannelWarning as ChannelWarning
 from .._numerics import require
 from .atomic import FilePath
 
 UNITS_M = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
-
-
-class ChannelWarning(UserWarning):
-    """The input was read, but a prediction from it may not be what you expect."""
 
 
 @dataclasses.dataclass(frozen=True)

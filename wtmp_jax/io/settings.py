@@ -3,25 +3,21 @@
 import math
 import os
 import re
-import warnings
 
 import numpy as np
 
+from .._notice import warn
 from .._numerics import LIGHT_SPEED, require
 from ..model import Link
 from ..model.lattice import fit_lattice
 from ..model.link import positive
 from .formats import Variable
 from .layouts import Layout, Preset, panel, tone_offsets
-from .options import UNITS_M, ChannelWarning, Options
+from .options import UNITS_M, Options
 from .text import read_table
 from .variables import numbers
 
 _LAYOUT_HINT = "if the axes are in another order, give --layout, or --uplink where the array receives"
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, ChannelWarning, stacklevel=5)
 
 
 def _scalar(variables: list[Variable], options: Options, name: str) -> float:
@@ -98,11 +94,13 @@ def _in_metres(positions: np.ndarray, unit: str | None, wavelength: float) -> np
 
 
 def _array(
-    variables: list[Variable], options: Options, preset: Preset, count: int, wavelength: float
+    variables: list[Variable], options: Options, preset: Preset, count: int, wavelength: float, owner: str
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     if options.array:
         elements = math.prod(options.array)
-        require(elements == count, f"h has {count} base-station antennas but --array gives {elements}; {_LAYOUT_HINT}")
+        require(
+            elements == count, f"{owner} has {count} base-station antennas but --array gives {elements}; {_LAYOUT_HINT}"
+        )
         places, polarization = panel(tuple(options.array), options.element_order or preset.element_order)
         spacing = np.atleast_1d(0.5 if options.element_spacing is None else options.element_spacing)
         require(spacing.size <= 2 and np.all(spacing > 0), "--element-spacing takes one or two positive numbers")
@@ -116,7 +114,9 @@ def _array(
         positions = numbers(variables, "bs_positions") if options.positions is None else np.asarray(options.positions)
     labels = numbers(variables, "bs_polarization") if labels is None else labels
     if labels is not None:
-        require(labels.size == count, f"h has {count} base-station antennas but bs_polarization has {labels.size}")
+        require(
+            labels.size == count, f"{owner} has {count} base-station antennas but bs_polarization has {labels.size}"
+        )
         kinds, index = np.unique(labels.ravel(), return_inverse=True)
         require(len(kinds) <= 2, f"bs_polarization must hold two different values at most, not {len(kinds)}")
         labels = index
@@ -132,14 +132,17 @@ def _array(
         positions = positions.T  # three elements on an axis, stored as columns
     require(
         len(positions) == count,
-        f"h has {count} base-station antennas but bs_positions has {len(positions)}; {_LAYOUT_HINT}",
+        f"{owner} has {count} base-station antennas but bs_positions has {len(positions)}; {_LAYOUT_HINT}",
     )
     return _in_metres(positions, options.position_unit or unit, wavelength), labels
 
 
-def read_link(variables: list[Variable], options: Options, preset: Preset, layout: Layout) -> Link:
+def read_link(variables: list[Variable], options: Options, preset: Preset, layout: Layout, behind: int | None) -> Link:
+    """`behind` is the count of antennas behind a combiner, if there is one."""
     carrier, slot = _carrier(variables, options), _scalar(variables, options, "slot_s")
-    positions, polarization = _array(variables, options, preset, layout.size("bs"), LIGHT_SPEED / carrier)
+    positions, polarization = _array(
+        variables, options, preset, behind or layout.size("bs"), LIGHT_SPEED / carrier, "combiner" if behind else "h"
+    )
     tones = _tones(variables, options, preset, layout.size("subcarrier"))
     return Link(
         bs_positions=positions, bs_polarization=polarization, carrier_hz=carrier, subcarrier_hz=tones, slot_s=slot

@@ -4,6 +4,9 @@ A derivative of a path factors as the path does. So within a span, an inner prod
 over the sites times one over the slots and tones.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,23 +21,36 @@ from .terms import Slopes
 def jacobian_gram(
     space: Complex[Array, "span site path"],
     slopes: Float[Array, "site slope path"],
-    time: Complex[Array, "span row feature path"],
+    time: Complex[Array, "ue span row feature path"],
     layout: Slopes,
-) -> Complex[Array, "column path column path"]:
+    combiner: Complex[Array, "span chain site"] | None,
+) -> Complex[Array, "ue column path column path"]:
     """Products of the paths (column 0) and of their derivatives, which lack a factor j."""
-    count = space.shape[-1]
+    count, users = space.shape[-1], len(time)
 
-    def one(space: Array, time: Array) -> Array:
-        space = jnp.concatenate([space[:, None], times(space[:, None], slopes)], 1)
-        spatial, temporal = (gram(x.reshape(len(x), -1)).reshape(2 * (x.shape[1], count)) for x in (space, time))
-        return spatial[layout.space][:, :, layout.space] * temporal[layout.time][:, :, layout.time]
+    def one(space: Array, time: Array, combiner: Array | None) -> Array:
+        space = jnp.concatenate([space[:, None], times(space[:, None], slopes)], 1).reshape(len(space), -1)
+        spatial = gram(space if combiner is None else combiner @ space).reshape(2 * (slopes.shape[1] + 1, count))
+        temporal = gram(time.reshape(*time.shape[:2], -1)).reshape(users, *2 * (time.shape[2], count))
+        return spatial[layout.space][:, :, layout.space][None] * temporal[:, layout.time][:, :, :, layout.time]
 
     if len(space) == 1:
-        products = one(space[0], time[0])
+        products = one(space[0], time[:, 0], None if combiner is None else combiner[0])
     else:
-        start = jnp.zeros(2 * (layout.width + 1, count), space.dtype)
-        products = lax.scan(lambda total, span: (total + one(*span), None), start, (space, time))[0]
-    return products * np.outer(layout.factor.conj(), layout.factor).astype(space.dtype)[:, None, :, None]
+        start, spans = jnp.zeros((users, *2 * (layout.width + 1, count)), space.dtype), jnp.swapaxes(time, 0, 1)
+        products = lax.scan(lambda total, span: (total + one(*span), None), start, (space, spans, combiner))[0]
+    return products * np.outer(layout.factor.conj(), layout.factor).astype(space.dtype)[None, :, None, :, None]
+
+
+def by_user(gains: Complex[Array, "path channel"], users: int) -> Complex[Array, "ue path part"]:
+    return jnp.swapaxes(gains.reshape(len(gains), users, -1), 0, 1)
+
+
+def for_users(function: Callable[..., Array], *arguments: Array) -> Array:
+    """`function` of each user antenna's share of the arguments. One alone gets plain products, which are faster."""
+    if len(arguments[0]) == 1:
+        return function(*(x[0] for x in arguments))[None]
+    return jax.vmap(function)(*arguments)
 
 
 def weighted(time: Complex[Array, "span row path"], gains: Array) -> Array:
@@ -43,18 +59,18 @@ def weighted(time: Complex[Array, "span row path"], gains: Array) -> Array:
     return jnp.concatenate([split(both), split(1j * both)], 1).reshape(len(time), 2 * len(gains), -1)
 
 
-def by_span(data: Array, rich: bool) -> Float[Array, "span site channel_part_row"]:
+def by_span(data: Array, rich: bool, users: int) -> Float[Array, "ue span site channel_part_row"]:
     """From [site, channel, slot, 2·tone] to the layout of `weighted`."""
     sites, channels, slots, _ = data.shape
     spans = slots if rich else 1
-    data = data.reshape(sites, channels, spans, slots // spans, 2, -1)
-    return data.transpose(2, 0, 1, 4, 3, 5).reshape(spans, sites, -1)
+    data = data.reshape(sites, users, channels // users, spans, slots // spans, 2, -1)
+    return data.transpose(1, 3, 0, 2, 5, 4, 6).reshape(users, spans, sites, -1)
 
 
 def from_spans(data: Array, channels: int, slots: int) -> Array:
-    spans, sites, _ = data.shape
-    data = data.reshape(spans, sites, channels, 2, slots // spans, -1)
-    return data.transpose(1, 2, 0, 4, 3, 5).reshape(sites, channels, slots, -1)
+    users, spans, sites, _ = data.shape
+    data = data.reshape(users, spans, sites, channels // users, 2, slots // spans, -1)
+    return data.transpose(2, 0, 3, 1, 5, 4, 6).reshape(sites, channels, slots, -1)
 
 
 def matched(space: Array, time: Complex[Array, "span row path"], data: Array) -> Complex[Array, "path channel"]:
@@ -65,11 +81,13 @@ def matched(space: Array, time: Complex[Array, "span row path"], data: Array) ->
 
 
 def scores(
-    sampling: Sampling, space: Array, slopes: Array, time: Array, gains: Array, residual: Array, layout: Slopes
+    sampling: Sampling, space: Array, slopes: Array, layout: Slopes, time: Array, gains: Array, residual: Array
 ) -> Complex[Array, "column path"]:
     """Σ conj(gain)·derivativeᴴ·residual, but for the factor j. The imaginary part is the pull on each unknown."""
     spans, _, count = space.shape
-    by_site = join(jnp.einsum("snk,spk->snp", residual, weighted(time[:, :, 0], gains))) * space.conj()
+    by_site = sampling.pattern.back(join(jnp.einsum("snk,spk->snp", residual, weighted(time[:, :, 0], gains))))
+    by_site *= space.conj()
+    space = sampling.pattern.through(space)
     by_space = jnp.sum(times(by_site[:, :, None], slopes[None]), 1)
     by_row = join(jnp.einsum("snp,snk->spk", split(space), residual).reshape(spans, 2, count, gains.shape[1], -1))
     by_row = jnp.sum((by_row[:, 0] - 1j * by_row[:, 1]) * gains.conj()[None, :, :, None], 2)
@@ -87,10 +105,15 @@ def scores(
 
 
 def factors(sampling: Sampling, paths: PathSet, physics: Physics, rich: bool) -> tuple[Array, Array, Array]:
-    """The space factors, their slopes and the time features, on all tones."""
+    """The space factors, their slopes and the time features, on all tones and without the pattern."""
     time = time_factor(sampling, paths, rich, tones_first=True)
     time = time_features(sampling, time, times(time, sampling.tones[:, None, None]), rich)
     return Wave.of(sampling, paths, physics, rich).factor(), space_slopes(sampling, paths, rich), time
+
+
+def on_rows(space: Complex[Array, "span site path"], sampling: Sampling, rich: bool) -> Array:
+    """Without the sites that a sample lacks. Plain paths have one span, so they cannot tell."""
+    return times(space, sampling.pattern.rows[:, :, None]) if rich and sampling.pattern.combiner is None else space
 
 
 def pack(paths: PathSet, width: int | None = None) -> Float[Array, "unknown path"]:
@@ -105,10 +128,16 @@ def unpack(unknowns: Array, like: PathSet) -> PathSet:
 
 def gauss_newton(sampling: Sampling, paths: PathSet, physics: Physics, rich: bool) -> Array:
     """Re(JᴴJ) for the flattened unknowns of `pack`, with the terms of plain paths or with all."""
-    layout, gains = Slopes.of(paths.terms.dims, rich), paths.gains
-    (count, channels), products = gains.shape, jacobian_gram(*factors(sampling, paths, physics, rich), layout)
+    layout, gains, pattern = Slopes.of(paths.terms.dims, rich), paths.gains, sampling.pattern
+    (count, channels), (space, slopes, time) = gains.shape, factors(sampling, paths, physics, rich)
+    cells, combiner = pattern.cells, pattern.combiner
+    if not rich:  # the pattern counts only by its mean over the user antennas and the sites
+        cells, combiner = jnp.sqrt(sampling.counts / jnp.maximum(sampling.site_weight.sum(), 1))[None], None
+    time = times(time[None], cells.reshape(len(cells), *time.shape[:2], 1, 1))
+    products = jacobian_gram(on_rows(space, sampling, rich), slopes, time, layout, combiner)
     column = np.r_[1 : layout.width + 1, [0] * 2 * channels]
     unit = jnp.broadcast_to(jnp.eye(channels, dtype=gains.dtype)[:, None], (channels, count, channels))
     weight = jnp.concatenate([jnp.broadcast_to(1j * gains, (layout.width, count, channels)), unit, 1j * unit])
-    weight = weight.reshape(-1, channels)
-    return (products[column][:, :, column].reshape(len(weight), -1) * (weight.conj() @ weight.T)).real
+    weight = by_user(weight.reshape(-1, channels), len(cells))
+    products = products[:, column][:, :, :, column].reshape(len(cells), weight.shape[1], -1)
+    return jnp.sum(products * for_users(lambda w: w.conj() @ w.T, weight), 0).real * (pattern.filled if rich else 1)

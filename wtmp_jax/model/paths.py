@@ -19,6 +19,7 @@ from .terms import Terms
 from .visibility import LIMITS, shade, shade_slopes
 from .wavefront import excess, nearness, slopes
 
+_DRIFT_SLOPE = 2  # its place in `time_slopes`
 MOST_RICH = 64  # paths; they stand first in a set
 
 
@@ -101,6 +102,8 @@ def time_factor(sampling: Sampling, paths: PathSet, rich: bool, tones_first: boo
     """[path, slot, tone], or the reverse. Making either order directly is much faster than transposing."""
     terms, t = paths.terms, sampling.slots[:, None]
     turn = terms.doppler[None] * t + terms.rate[None] * t * t / 2
+    if sampling.timed:  # off the grid of the times, it is the true Doppler that counts
+        turn += (terms.drift - terms.doppler)[None] * sampling.pattern.stray[:, None]
     turn = turn - jnp.round(turn) + (later_phase(terms, paths.moves, sampling.slots) if rich else 0)
     tilt = terms.drift[None] * t * sampling.relative_spacing - terms.delay[None]
     turn, tilt = (x[None] if tones_first else x.T[:, :, None] for x in (turn, tilt))
@@ -123,5 +126,7 @@ def time_features(
     """
     profiles, powers = time_slopes(sampling)
     features = [times((plain, sloped)[power], profiles[None, :, k, None]) for k, power in enumerate(powers)]
+    if sampling.timed:
+        features[_DRIFT_SLOPE] += times(plain, sampling.pattern.stray[None, :, None])
     stacked = jnp.stack([plain, *features], 2).transpose(1, 0, 2, 3)
     return stacked.reshape(len(profiles) if rich else 1, -1, *stacked.shape[2:])

@@ -1,40 +1,60 @@
-"""The pilots as the model sees them: at which sites, times and tones the channel was measured."""
+"""A link and its pilots as the model sees them: at which sites, times and tones the channel was measured."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from .._numerics import TWO_PI
 from .aperture import Aperture
-from .link import Link, aperture_of
+from .link import Link
+from .pattern import Pattern
 from .terms import Terms
 
 
 class Sampling(NamedTuple):
-    """Where the data were taken. The weights are 1 where there is a sample and 0 where there is none."""
+    """Time is counted in *ticks*: the mean interval of the history, which is the slot unless times are given.
+
+    The weights are 1 for a site, a slot or a tone with any measurement, and 0 for one without.
+    """
 
     aperture: Aperture
-    slots: Array  # from the middle of the history
+    slots: Array  # in ticks from the middle of the history
     tones: Array  # in tone spacings from the middle of the band
+    tick_s: Array
+    spacing_hz: Array
     relative_spacing: Array  # the tone spacing over the frequency there
     resolution: Terms  # the RMS phase over the history, in radians, of a unit change in each term
     site_weight: Array
     slot_weight: Array
     tone_weight: Array
+    pattern: Pattern
+    stamps: tuple[()] | None  # not None if times were given; unlike a flag, this stays known under `jit`
 
     @classmethod
     def of(
-        cls, link: Link, samples: int, site_weight: Array | None = None, tone_weight: Array | None = None
+        cls,
+        link: Link,
+        aperture: Aperture,
+        seen: Bool[Array, "row ue part slot tone"],
+        age_s: Array | None = None,
+        combiner: Array | None = None,
+        tick_s: Array | None = None,
     ) -> "Sampling":
-        aperture, band = aperture_of(link), link.band
-        points, tones = aperture.points, band.offset
-        slots = jnp.arange(samples, dtype=tones.dtype) - (samples - 1) / 2
+        """A part is a polarisation, or one of the directions that hold the signatures."""
+        band, points, samples = link.band, aperture.points, seen.shape[3]
+        tones, real = band.offset, band.offset.dtype
+        if age_s is None:
+            slots, tick_s = jnp.arange(samples, dtype=real) - (samples - 1) / 2, link.slot_s
+        else:
+            tick_s = lax.stop_gradient(-age_s[0] / max(samples - 1, 1)) if tick_s is None else tick_s
+            slots = (age_s - age_s[0] / 2) / tick_s
         relative = band.spacing_hz / (link.carrier_hz + band.centre_hz)
         resolution = Terms.full(
             aperture.dims,
             (),
-            tones.dtype,
+            real,
             rest=1.0,
             cosines=_spread(points),
             curvature=_spread(jnp.sum(points**2, 1) / 2),
@@ -44,35 +64,65 @@ class Sampling(NamedTuple):
             rate=_spread(slots**2 / 2),
             turn=_spread(points) * _spread(slots),
         )
+        pattern = Pattern.of(seen, *lax.stop_gradient((slots, tones)), combiner)
         return cls(
             aperture,
             slots,
             tones,
+            tick_s,
+            band.spacing_hz,
             relative,
             resolution.like(TWO_PI * resolution.values),
-            jnp.ones_like(points[:, 0]) if site_weight is None else site_weight,
-            jnp.ones_like(slots),
-            jnp.ones_like(tones) if tone_weight is None else tone_weight,
+            pattern.rows.max(0) if combiner is None else jnp.ones_like(points[:, 0]),
+            pattern.cells.max((0, 2)),
+            pattern.cells.max((0, 1)),
+            pattern,
+            None if age_s is None else (),
         )
 
     def at(self, slots: Array, tones: Array | None = None) -> "Sampling":
         """Every site at other times, and perhaps on other tones."""
         tones, ones = self.tones if tones is None else tones, jnp.ones_like
+        weights: dict[str, Any] = {
+            "site_weight": ones(self.site_weight),
+            "slot_weight": ones(slots),
+            "tone_weight": ones(tones),
+        }
         return self._replace(
-            slots=slots,
-            tones=tones,
-            site_weight=ones(self.site_weight),
-            slot_weight=ones(slots),
-            tone_weight=ones(tones),
+            slots=slots, tones=tones, pattern=Pattern.full(slots, tones, len(self.site_weight)), **weights
         )
 
-    def ahead(self, horizon: int) -> "Sampling":
-        return self.at(self.slots[-1] + jnp.arange(1, horizon + 1, dtype=self.slots.dtype))
+    def after(self, ahead_s: Array) -> Array:
+        """The slots that lie so long after the last row."""
+        return self.slots[-1] + ahead_s.astype(self.slots.dtype) / self.tick_s
+
+    def without(self, dropped: Bool[Array, "slot tone"]) -> "Sampling":
+        cells = jnp.where(dropped[None], 0, self.pattern.cells)
+        return self._replace(pattern=self.pattern._replace(cells=cells), slot_weight=cells.max((0, 2)))
+
+    @property
+    def timed(self) -> bool:
+        return self.stamps is not None
+
+    @property
+    def last(self) -> Array:
+        """The index of the last slot that was measured."""
+        return len(self.slots) - 1 - jnp.argmax(self.slot_weight[::-1])
+
+    @property
+    def counts(self) -> Float[Array, "slot tone"]:
+        """The measurements of one channel in each cell."""
+        pattern = self.pattern
+        return pattern.cells.mean(0) * (pattern.rows.sum(1) * pattern.filled)[:, None]
 
     @property
     def entries(self) -> Array:
-        """The number of samples of one channel, which is also the energy of a plain path of unit gain."""
-        return jnp.maximum(self.site_weight.sum() * self.slot_weight.sum() * self.tone_weight.sum(), 1)
+        """The measurements of one channel, which is also the energy of a plain path of unit gain."""
+        return jnp.maximum(jnp.sum(self.counts), 1)
+
+    @property
+    def per_site(self) -> Array:
+        return self.entries / jnp.maximum(self.site_weight.sum(), 1)
 
 
 def _spread(x: Array) -> Array:

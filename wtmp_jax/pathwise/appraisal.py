@@ -5,7 +5,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._numerics import abs2, tiny
+from .._numerics import abs2, gram, tiny
+from ..model.fisher import for_users
 from .groups import LOCATING
 from .polish import Normal, Point, Problem
 from .state import Table
@@ -18,7 +19,7 @@ def _merging_discount(point: Point) -> Array:
 
     In a cluster more rays are to be expected, so there only a pair that almost coincides gets the discount.
     """
-    products, gains = point.products, point.paths.gains
+    products, gains = point.products.sum(0), point.paths.gains
     size = jnp.diag(products).real + tiny(products)
     overlap = jnp.where(np.eye(len(size), dtype=bool), 0, abs2(products) / size[:, None] / size[None])
     partner = gains[jnp.argmax(overlap, 1)]
@@ -43,7 +44,9 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
     pull = jnp.where(precision > 0, (normal.match.imag - normal.hessian @ step) / (precision + tiny(step)), 0)
 
     # A path is worth what the others cannot make up for, by their gains and by moving.
-    response = (point.whitener.conj().T @ normal.coupling)[:, None] * jnp.tile(gains.T, (1, width))[None]
+    parts_each = gains.shape[1] // len(point.whitener)
+    response = for_users(lambda whitener, coupling: whitener.conj().T @ coupling, point.whitener, normal.coupling)
+    response = jnp.repeat(jnp.swapaxes(response, 0, 1), parts_each, 1) * jnp.tile(gains.T, (1, width))[None]
     response = jnp.concatenate([-response.imag, response.real], 1)  # [path, part of gain, parameter·path]
     spread = (response.reshape(-1, width * count) @ inverse).reshape(response.shape)
     own = np.arange(count)
@@ -53,7 +56,8 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
     block = inverse.reshape(width, count, width, count)[:, own, :, own] / sigma[:, :, None] / sigma[:, None]
     shared = shared / sigma[:, None]
     held = shared @ jnp.linalg.solve(block + 1e-5 * jnp.eye(width, dtype=block.dtype)[None], jnp.swapaxes(shared, 1, 2))
-    direct = jnp.sum(abs2(point.whitener), 0)[:, None, None] * jnp.eye(moving.shape[1], dtype=moving.dtype)[None]
+    direct = jnp.tile(jnp.repeat(jnp.sum(abs2(point.whitener), 1).T, parts_each, 1), (1, 2))
+    direct = direct[:, :, None] * jnp.eye(moving.shape[1], dtype=moving.dtype)[None]
     parts = jnp.concatenate([gains.real, gains.imag], 1)
     covariance = direct + moving - held + 1e-4 * moving
     worth = jnp.sum(parts * jnp.linalg.solve(covariance, parts[..., None])[..., 0], 1)
@@ -78,8 +82,8 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
 
 def redundant(point: Point, active: Array, worth: Array, price: Array) -> Array:
     """The paths that are not worth their price, but only the least of any that stand in for each other."""
-    inverse = point.whitener.conj().T @ point.whitener
-    diagonal = jnp.diag(inverse).real
-    rivals = abs2(inverse) > 0.05 * diagonal[:, None] * diagonal[None]
+    inverse = for_users(gram, point.whitener)
+    diagonal = jnp.diagonal(inverse, axis1=1, axis2=2).real
+    rivals = jnp.any(abs2(inverse) > 0.05 * diagonal[:, :, None] * diagonal[:, None], 0)
     order = jnp.argsort(jnp.argsort(jnp.where(active, worth, jnp.inf)))
     return active & (worth < price) & ~jnp.any(rivals & (order[None] < order[:, None]), 1)

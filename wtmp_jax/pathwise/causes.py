@@ -40,7 +40,7 @@ def _shades() -> tuple[np.ndarray, np.ndarray]:
     return shades, np.exp(-fade * (np.maximum(lower - place, 0) + np.maximum(place - upper, 0)))
 
 
-def _polynomials(x: Float[Array, "point axis"], weight: Array, degree: int) -> Float[Array, "degree point axis"]:
+def polynomials(x: Float[Array, "point axis"], weight: Array, degree: int) -> Float[Array, "degree point axis"]:
     """Orthonormal under a weight of ones and zeros, from degree 0 on. Those that the points cannot hold are zero."""
 
     def unit(v: Array) -> Array:
@@ -68,14 +68,18 @@ class Probe(NamedTuple):
         points, weight = sampling.aperture.points, sampling.site_weight
         index = jnp.minimum(places(points).T * _BINS, _BINS - 1).astype(int)
         return cls(
-            _polynomials(points, weight, _DEGREE),
-            _polynomials(sampling.slots[:, None], sampling.slot_weight, 2)[..., 0],
+            polynomials(points, weight, _DEGREE),
+            polynomials(sampling.slots[:, None], sampling.slot_weight, 2)[..., 0],
             jnp.where(index[:, None] == jnp.arange(_BINS)[None, :, None], weight[None, None], 0),
         )
 
     def around(self, residual: Array, sampling: Sampling, paths: PathSet) -> Complex[Array, "site degree path"]:
         """The residual with each path's own phase taken out. White noise keeps its power."""
-        size = jnp.sum(abs2(paths.gains), 1, keepdims=True) * jnp.sum(sampling.tone_weight)
+        size = (
+            jnp.sum(abs2(paths.gains), 1, keepdims=True)
+            * sampling.per_site
+            / jnp.maximum(sampling.slot_weight.sum(), 1)
+        )
         gains = times(paths.gains, lax.rsqrt(size + tiny(size)))
         time = time_factor(sampling, paths, False)[:, None] * gains[:, :, None, None]
         profiles = split(jnp.stack([time, 1j * time]))[:, None] * self.over_time[None, :, None, None, :, None]
@@ -109,7 +113,7 @@ class _Left(NamedTuple):
 
 def _amplitude(paths: PathSet, sampling: Sampling) -> Array:
     """[path]: at one site, in the units of `Probe.around`."""
-    return jnp.sqrt(jnp.sum(abs2(paths.gains), 1) * sampling.slot_weight.sum() * sampling.tone_weight.sum())
+    return jnp.sqrt(jnp.sum(abs2(paths.gains), 1) * sampling.per_site)
 
 
 def _best_shade(
@@ -155,7 +159,7 @@ def weigh(
     fit: Fit, residual: Array, sampling: Sampling, probe: Probe, price: Array, recipe: Recipe
 ) -> tuple[Fit, Array]:
     """The fit with the causes that the residual shows, and whether there was any. Its paths then need a polish."""
-    table, beliefs = fit
+    table, beliefs, radio = fit
     index = lax.top_k(table.power, _PROBED)[1]
     rows = table.rows(index)
     paths, seen = rows.paths, probe.around(residual, sampling, rows.paths)
@@ -188,4 +192,4 @@ def weigh(
     table = table.put(index, loosened(rows, starts, sampling, recipe))
     table = table._replace(restless=table.restless | (table.active & toggled))
     beliefs = beliefs._replace(physics=beliefs.physics._replace(spreads=spreads), moves=beliefs.moves | scene)
-    return Fit(table, beliefs), jnp.any(starts | darkens) | toggled
+    return Fit(table, beliefs, radio), jnp.any(starts | darkens) | toggled

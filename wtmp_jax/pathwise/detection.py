@@ -13,11 +13,14 @@ from ..model.sampling import Sampling
 from ..model.terms import Terms
 from ..model.wavefront import atoms
 from .groups import separation
+from .relocation import relocated
 from .settings import Recipe
 from .state import Beliefs
 
 _DELAYS, _CELLS, _PEAKS = 16, 48, 2  # delays screened; their delay-Doppler cells searched; directions a cell
 _SHARPEN_STEPS = 3
+_NEAR_LOBE = 15.0  # radians of RMS phase in delay within which hopping makes side lobes
+_FAINTEST = 100.0  # the most by which the energy of an atom that a combiner hardly hears is scaled up
 _NEAR_BEAM, _NEAR_CELL = 14.0, 4.0  # radians of RMS phase within which motion or a shade makes false neighbours
 
 
@@ -108,30 +111,44 @@ def propose(
     x = jnp.sum(x * blend[:, :, None], 1).T
     sources, match = sharpen(aperture, sampling.site_weight, sources, x, _SHARPEN_STEPS if recipe.refinement else 0)
     delay, doppler, space = delay[cell], doppler[cell], steering(sources)
-    spatial = gram(space)
+    spatial, usual = gram(space), sampling.site_weight.sum()
+    if (combiner := sampling.pattern.combiner) is not None:  # each atom then has its own norm
+        spatial, usual = gram(combiner.reshape(-1, len(space)) @ space), sampling.pattern.rows.sum()
 
-    if recipe.pencil and len(sampling.slots) >= 5:
-        # De-mix each candidate's time series. The pencil puts its Doppler off the grid, and splits it in two.
-        beams = matmul(taps.reshape(-1, len(space)), space.conj()).reshape(
-            len(taps), len(sampling.slots), -1, len(cell)
-        )
-        series = jnp.sum(beams[tap[cell], :, :, np.arange(len(cell))] * blend[:, None], 2)
-        level = beliefs.noise * sampling.site_weight.sum() * sampling.tone_weight.sum()
-        tones = matrix_pencil(series, level, max_poles=2)
-        doppler = jnp.concatenate([doppler, jnp.where(tones.active, tones.frequency, doppler[:, None]).T.ravel()])
-        sources, delay, spatial = jnp.tile(sources, (3, 1)), jnp.tile(delay, 3), jnp.tile(spatial, (3, 3))
-        match = jnp.sum(jnp.tile(series, (3, 1)).T * temporal(doppler).conj(), 0)
+    copies = 3 if recipe.pencil and len(sampling.slots) >= 5 else 1
 
-    terms = beliefs.mean.like(jnp.tile(beliefs.mean.values, (len(delay), 1)))
-    terms = terms.with_source(sources).but(delay=delay, doppler=doppler)
-    spectral = times(phasor(-sampling.tones[:, None] * delay[None]), sampling.tone_weight[:, None])
-    overlap2 = abs2(spatial * gram(temporal(doppler)) * gram(spectral)) / sampling.entries**2
-    energy = abs2(match) / sampling.entries
+    def on_the_grid() -> tuple[Array, Array, Array, Array]:
+        dopplers, matches = doppler, match
+        if copies > 1:
+            # De-mix each candidate's time series. The pencil puts its Doppler off the grid, and splits it in two.
+            beams = matmul(taps.reshape(-1, len(space)), space.conj()).reshape(*taps.shape[:2], -1, len(cell))
+            series = jnp.sum(beams[tap[cell], :, :, np.arange(len(cell))] * blend[:, None], 2)
+            level = beliefs.noise * sampling.entries / jnp.maximum(sampling.slot_weight.sum(), 1)
+            tones = matrix_pencil(series, level, max_poles=2)
+            dopplers = jnp.concatenate([doppler, jnp.where(tones.active, tones.frequency, doppler[:, None]).T.ravel()])
+            matches = jnp.sum(jnp.tile(series, (3, 1)).T * temporal(dopplers).conj(), 0)
+        spectral = gram(times(phasor(-sampling.tones[:, None] * delay[None]), sampling.tone_weight[:, None]))
+        size = jnp.maximum(sampling.slot_weight.sum() * sampling.tone_weight.sum(), 1)
+        overlap2 = abs2(gram(temporal(dopplers)) * jnp.tile(spectral, (copies, copies))) / size**2
+        return jnp.tile(delay, copies), dopplers, abs2(matches), overlap2
+
+    def off_the_grid() -> tuple[Array, Array, Array, Array]:
+        delays, dopplers, power, overlap2 = relocated(residual, sampling, space, blend, delay)
+        spare = (0, (copies - 1) * len(delay))
+        return jnp.tile(delays, copies), jnp.tile(dopplers, copies), jnp.pad(power, spare), jnp.pad(overlap2, spare)
+
+    delays, dopplers, power, overlap2 = lax.cond(sampling.pattern.irregular, off_the_grid, on_the_grid)
+    terms = beliefs.mean.like(jnp.tile(beliefs.mean.values, (len(delays), 1)))
+    terms = terms.with_source(jnp.tile(sources, (copies, 1))).but(delay=delays, doppler=dopplers)
+    norm2 = jnp.diag(spatial).real + tiny(power)
+    overlap2 *= jnp.tile(abs2(spatial) / norm2[:, None] / norm2[None], (copies, copies))
+    energy = power / sampling.entries * jnp.tile(jnp.minimum(usual / norm2, _FAINTEST), copies)
     return terms, jnp.where(_overshadowed(terms, energy, overlap2, sampling, wary), 0, energy)
 
 
 def _overshadowed(terms: Terms, energy: Array, overlap2: Array, sampling: Sampling, wary: Array) -> Array:
     gap, order = separation(terms, terms, sampling), jnp.argsort(jnp.argsort(-energy))
-    near = (jnp.sum(gap.cosines**2, 2) < _NEAR_BEAM**2) & (gap.delay**2 + gap.doppler**2 < _NEAR_CELL**2)
+    lobe = sampling.pattern.irregular & (gap.delay**2 < _NEAR_LOBE**2)  # at any Doppler
+    near = (jnp.sum(gap.cosines**2, 2) < _NEAR_BEAM**2) & (lobe | (gap.delay**2 + gap.doppler**2 < _NEAR_CELL**2))
     echo = overlap2 * energy[None] > 0.1 * energy[:, None]
     return jnp.any((order[None] < order[:, None]) & (echo | (near & wary)), 1)

@@ -18,11 +18,12 @@ from ..model.paths import MOST_RICH, PathSet, Physics
 from ..model.render import needed_terms, render, render_both
 from ..model.sampling import Sampling
 from ..model.terms import Slopes, Terms
+from .measured import Measured, kept, through
 from .state import Fit, Table
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(terms: int, data: Array, sampling: Sampling, fit: Fit) -> Array:
+def _solution(terms: int, data: Measured, sampling: Sampling, fit: Fit) -> Array:
     return pack(fit.table.paths)
 
 
@@ -47,22 +48,27 @@ def _following(terms: Terms, table: Table) -> Array:
     ).values
 
 
-def _pull(unknowns: Array, data: Array, sampling: Sampling, fit: Fit, terms: int) -> Array:
+def _pull(unknowns: Array, data: Measured, sampling: Sampling, fit: Fit, terms: int) -> Array:
     """What the polish drives to zero, up to a constant: [unknown, path]."""
     table, physics = fit.table, fit.beliefs.physics
     paths = unpack(unknowns, table.paths).only(table.active)
-    residual, columns = split(data) - render_both(sampling, paths, physics, terms), paths.terms.values.shape[1]
+    model, columns = through(render_both(sampling, paths, physics, terms), sampling), paths.terms.values.shape[1]
+    residual = kept(data.left(model, fit.radio, sampling), sampling)
+    energy = jnp.sum(residual**2) + tiny(residual)  # the priors weigh in proportion to the noise, which follows it
+    residual, sampling = (
+        through(residual, sampling, back=True),
+        sampling._replace(pattern=sampling.pattern._replace(combiner=None)),
+    )
 
     def of_data(rich: bool) -> Array:
         kind, layout = paths.rows(slice(MOST_RICH if rich else None)), Slopes.of(paths.terms.dims, rich)
-        (space, slopes, time), left = factors(sampling, kind, physics, rich), by_span(residual, rich)
-        shifts = scores(sampling, space, slopes, time, kind.gains, left, layout).imag
+        (space, slopes, time), left = factors(sampling, kind, physics, rich), by_span(residual, rich, 1)[0]
+        shifts = scores(sampling, space, slopes, layout, time, kind.gains, left).imag
         both = [jnp.pad(shifts, [(0, columns - layout.width), (0, 0)]), split(matched(space, time[:, :, 0], left)).T]
         return jnp.pad(jnp.concatenate(both), [(0, 0), (0, len(paths.gains) - len(kind.gains))])
 
     rich = lax.cond(paths.rich.any(), jax.checkpoint(lambda: of_data(True)), lambda: jnp.zeros_like(unknowns))
     own = paths._replace(terms=paths.terms.like(paths.terms.values - _following(paths.terms, table)))
-    energy = jnp.sum(residual**2) + tiny(residual)  # the priors weigh in proportion to the noise, which follows it
     return jnp.where(paths.rich[None], rich, of_data(False)) - energy / lax.stop_gradient(energy) * _stiffness(
         fit
     ) * pack(own)
@@ -110,7 +116,7 @@ class _Block(NamedTuple):
         return jnp.zeros_like(like).ravel().at[self.place].set(values, unique_indices=True).reshape(like.shape)
 
 
-def _response(terms: int, change: tuple, data: Array, sampling: Sampling, fit: Fit) -> Array:
+def _response(terms: int, change: tuple, data: Measured, sampling: Sampling, fit: Fit) -> Array:
     """How the unknowns move with the data and the link: GMRES, preconditioned by Gauss-Newton."""
     table, solution = fit.table, pack(fit.table.paths)
     leading = table.paths.rich.any() & (jnp.arange(len(table.active)) < MOST_RICH)
@@ -129,16 +135,21 @@ def _response(terms: int, change: tuple, data: Array, sampling: Sampling, fit: F
         return whiten(floor * x - curvature(x))
 
     def solve(operator: Callable[[Array], Array], y: Array) -> Array:
-        return gmres(operator, y, tol=eps(data) ** 0.5, restart=8, maxiter=1, solve_method="incremental")[0]
+        return gmres(operator, y, tol=eps(solution) ** 0.5, restart=8, maxiter=1, solve_method="incremental")[0]
 
     # By itself GMRES cannot be transposed, as its tolerance depends on the right-hand side.
     push = jax.jvp(lambda data, sampling: _pull(solution, data, sampling, fit, terms), (data, sampling), change)[1]
     return colour(lax.custom_linear_solve(hessian, whiten(push), solve, transpose_solve=solve))
 
 
-def attached(data: Array, sampling: Sampling, fit: Fit, terms: int) -> Fit:
-    """The same fit, with its paths as differentiable functions of the data and of where those were taken."""
-    paths = unpack(_solution(terms, data, sampling, lax.stop_gradient(fit)), fit.table.paths)
+def attached(data: Measured, sampling: Sampling, fit: Fit, terms: int) -> Fit:
+    """The same fit, with its paths as differentiable functions of the data and of where those were taken.
+
+    The radio is held as it was found.
+    """
+    paths = unpack(
+        _solution(terms, data, sampling.without(fit.radio.outliers), lax.stop_gradient(fit)), fit.table.paths
+    )
     return fit._replace(table=fit.table._replace(paths=paths.only(fit.table.active)))
 
 

@@ -1,7 +1,7 @@
 """The error to expect of a path-wise forecast, in parts. Each is a power per entry, for each slot ahead.
 
 The covariance is blind to a wrong set of paths. So a second fit, which never saw the last sample, is held against
-that sample and against the first fit. Two allowances cover what no fit to this history could show.
+that sample and against the first fit. Allowances cover what no fit to this history could show.
 `experiments/error_constants.py` fits the weights, and checks the result.
 """
 
@@ -16,13 +16,14 @@ from jaxtyping import Float
 from .._numerics import TWO_PI, abs2, tiny
 from ..model.paths import Wave
 from ..model.sampling import Sampling
+from .aliases import alias_chances, dealiased, last_slots
 from .evidence import Said, turn_information, widest_rate
-from .priors import dealiased
 from .report import phase_variance
+from .solution import Solution, unmeasured_distance
 from .state import PINNED, Fit
 
 NOISE_DOUBT = 0.05  # the share by which an estimate of the noise may be off
-_UNKNOWNS = 3.0  # complex unknowns that a path has in effect; each takes up the noise of one entry
+_UNKNOWNS = 2.0  # complex unknowns that a path has in effect, besides its gains
 _RIVAL_DOUBT = 2.0  # how much larger the covariance of the shorter fit may be without cause
 _MISS = 2.0  # the error over that on the held-out sample, which is one slot from its history
 _RANGES_M = 2.0 ** np.arange(3, 8)  # from the user to what it passes, each as likely
@@ -41,39 +42,50 @@ class Weights(NamedTuple):
 class Outlook(NamedTuple):
     covariance: Float[Array, " slot"]  # from the standard errors of the Dopplers, their rates and the turns
     disagreement: Float[Array, " slot"]  # between the two fits, less what the shorter history accounts for
-    omitted: Float[Array, " slot"]  # the noise that the paths took up, and the change of a fixed source's rate
+    omitted: Float[Array, " slot"]  # the noise that the fit took up, and the change of a fixed source's rate
+    aliasing: Float[Array, " slot"]  # unlike the others, it comes and goes with the horizon
     held_out: Float[Array, ""]  # on the last sample, above the noise
     unexplained: Float[Array, ""]  # signal that no path holds
     hidden_motion: Float[Array, " slot"]
+    hidden_squint: Float[Array, ""]
     turnover: Float[Array, " slot"]
 
     @classmethod
     def of(
-        cls, fit: Fit, rival: Fit, sampling: Sampling, wavelength_m: Array, apart: Array, missed: Array, noise: Array
+        cls,
+        solution: Solution,
+        rival: Fit,
+        slots: Array,
+        tones: Array | None,
+        apart: Array,
+        missed: Array,
+        noise: Array,
     ) -> "Outlook":
         """`apart` is the power between the two forecasts, and `missed` that between the rival and the last sample."""
-        fit, rival, sampling, wavelength_m = lax.stop_gradient((fit, rival, sampling, wavelength_m))
-        table, left, now, slots = fit.table, fit.beliefs.noise, sampling.slots[-1], sampling.ahead(len(apart)).slots
-        power, samples, both = (
-            _power(fit, sampling),
-            len(sampling.slots),
-            jax.tree.map(lambda *x: jnp.stack(x), fit, rival),
-        )
-        covariance, theirs = jax.vmap(lambda each: _covariance(each, sampling, slots))(both)
+        fit, sampling, left, wavelength_m = solution.fit, solution.sampling, solution.noise, solution.link.wavelength_m
+        power, samples = _power(fit, sampling), jnp.maximum(sampling.slot_weight.sum(), 2)
+        wanted = (solution.response.tones != 0) if tones is None else jnp.ones(len(tones), bool)
+        tones = sampling.tones[solution.link.band.place] if tones is None else tones
+        far2 = jnp.mean(unmeasured_distance(sampling, tones) ** 2, where=wanted)
+        both = jax.tree.map(lambda *x: jnp.stack(x), fit, rival)
+        covariance, theirs = jax.vmap(lambda each: _covariance(each, sampling, slots, far2))(both)
         # A rival that is less sure of itself takes more of the blame.
         blame = jnp.minimum(_RIVAL_DOUBT * covariance / (theirs + tiny(left)), 1)
-        speed2 = _speed2(fit, power)
-        travelled2 = speed2 * (wavelength_m * (slots - now)) ** 2
+        speed2 = _speed2(fit, sampling, power)
+        travelled2 = speed2 * (wavelength_m * (slots - sampling.slots[sampling.last])) ** 2
         return cls(
             covariance,
             (1 - 1 / samples) ** 4
             * blame
             * apart,  # a Doppler's variance falls as samples⁻³, and a rate's as samples⁻⁵
-            _absorbed(fit, sampling) + _lost(power, _curving(fit, samples, slots)),
+            _absorbed(fit, sampling) * left / fit.beliefs.noise
+            + _lost(power, _curving(fit, len(sampling.slots), slots)),
+            _aliasing(fit, sampling, power, slots),
             missed - (1 + 2 * NOISE_DOUBT) * left,
-            jnp.where(table.active.any(), jnp.maximum(left - (1 + NOISE_DOUBT) * noise, 0), 1),
+            jnp.where(fit.table.active.any(), jnp.maximum(left - (1 + NOISE_DOUBT) * noise, 0), 1),
             _hidden_rates(fit, sampling, power, speed2 * wavelength_m, slots)
             + _hidden_turns(fit, sampling, power, speed2, slots),
+            _hidden_squint(fit, sampling, power, far2),
             jnp.where(fit.beliefs.moves, jnp.minimum(travelled2 / _TURNOVER_M**2, 1), 0),
         )
 
@@ -81,12 +93,12 @@ class Outlook(NamedTuple):
         """The error that the data give evidence of."""
         parts = self.disagreement, jnp.sqrt(self.disagreement * self.covariance), self.covariance
         error = self.omitted + sum(weight * part for weight, part in zip(weights, parts, strict=True))
-        return jnp.maximum(error, _MISS * self.held_out) + self.unexplained
+        return lax.cummax(jnp.maximum(error, _MISS * self.held_out), error.ndim - 1) + self.unexplained + self.aliasing
 
     @property
     def allowance(self) -> Float[Array, " slot"]:
         """The error that they cannot rule out. It is no reason to prefer another forecast, which would share it."""
-        return self.hidden_motion + self.turnover
+        return self.hidden_motion + self.hidden_squint + self.turnover
 
 
 def _power(fit: Fit, sampling: Sampling) -> Float[Array, " path"]:
@@ -108,18 +120,40 @@ def _lost(power: Array, variance: Float[Array, "*any path"]) -> Array:
 
 
 def _absorbed(fit: Fit, sampling: Sampling) -> Array:
-    return _UNKNOWNS * fit.beliefs.noise * fit.table.size.astype(sampling.slots.dtype) / sampling.entries
+    """Each complex unknown takes up the noise of one entry."""
+    channels, radio, real = fit.table.paths.gains.shape[1], fit.radio, sampling.slots.dtype
+    gains = sum(jnp.sum(x != 1, dtype=real) for x in (radio.antenna_gain, radio.filter))
+    return (
+        fit.beliefs.noise
+        * ((channels + _UNKNOWNS) * fit.table.size.astype(real) + gains)
+        / (channels * sampling.entries)
+    )
 
 
-def _covariance(fit: Fit, sampling: Sampling, slots: Array) -> Float[Array, " slot"]:
+def _aliasing(fit: Fit, sampling: Sampling, power: Array, slots: Array) -> Float[Array, " slot"]:
+    """Off the grid of the pilots' times, a wrong alias has a wrong phase."""
+    dopplers, chances = alias_chances(fit, sampling)
+    period, since = sampling.pattern.doppler_period, slots[:, None] - last_slots(sampling)[None]
+    turns = jnp.round((dopplers - dealiased(fit, sampling)[0][:, None]) / period)
+    wrong = chances * power[:, None]
+    lost = jnp.sin(np.pi * turns[None, None] * (period * since - jnp.round(period * since))[:, :, None, None]) ** 2
+    return 4 * jnp.mean(jnp.sum(lost * wrong[None, None], (2, 3)), 1)
+
+
+def _covariance(fit: Fit, sampling: Sampling, slots: Array, far2: Array) -> Float[Array, " slot"]:
+    """`far2` is the mean square distance of the tones from the measured band."""
     variance, power = fit.table.variance, _power(fit, sampling)
     turn = jnp.sum(variance.turn * _lever(sampling)[None], 1)
 
     def since(start: Array | float) -> Array:
-        return _lost(power, jax.vmap(lambda t: phase_variance(variance, start, t) + turn * (t - start) ** 2)(slots))
+        by_time = jax.vmap(lambda t: phase_variance(variance, start, t) + turn * (t - start) ** 2)(slots)
+        late = variance.delay[None] + variance.drift[None] * (slots[:, None] * sampling.relative_spacing) ** 2
+        return _lost(power, by_time + TWO_PI**2 * far2 * late)
 
     # Overlapping paths are each unsure, yet the data pin their sum: its error can only grow from the last sample.
-    return jnp.minimum(since(0.0), (jnp.sqrt(_absorbed(fit, sampling)) + jnp.sqrt(since(sampling.slots[-1]))) ** 2)
+    return jnp.minimum(
+        since(0.0), (jnp.sqrt(_absorbed(fit, sampling)) + jnp.sqrt(since(sampling.slots[sampling.last]))) ** 2
+    )
 
 
 def _curving(fit: Fit, samples: int, slots: Array) -> Float[Array, "slot path"]:
@@ -129,10 +163,10 @@ def _curving(fit: Fit, samples: int, slots: Array) -> Float[Array, "slot path"]:
     return (TWO_PI * rate[None] ** 2 * cubic[:, None] / 6) ** 2
 
 
-def _speed2(fit: Fit, power: Array) -> Array:
+def _speed2(fit: Fit, sampling: Sampling, power: Array) -> Array:
     """The square of the user's speed in wavelengths a slot: from the moving sources, or from the Dopplers."""
     table, terms = fit.table, fit.table.terms
-    doppler, sure = dealiased(table, fit.beliefs.width.drift)
+    doppler, sure = dealiased(fit, sampling)
     alias, drift2 = terms.doppler - jnp.round(terms.doppler), terms.drift**2 + table.variance.drift
     closing2 = jnp.where(sure & fit.beliefs.drifts, doppler**2, jnp.maximum(alias**2, drift2))
     ranged = table.paths.moves & (terms.curvature > 3 * jnp.sqrt(table.variance.curvature))
@@ -166,3 +200,14 @@ def _hidden_turns(fit: Fit, sampling: Sampling, power: Array, speed2: Array, slo
     likelihood = jnp.prod(jnp.sqrt(unseen[:, 0]), where=table.active)
     variance = slots[:, None] ** 2 * jnp.sum(prior * unseen * _lever(sampling)[None], 1)[None]
     return jnp.where(table.paths.moves.any(), 0, likelihood / (1 + likelihood)) * _lost(power, variance)
+
+
+def _hidden_squint(fit: Fit, sampling: Sampling, power: Array, far2: Array) -> Array:
+    """If the fit has no squint: its error on other tones, times the probability that the measured ones hid it."""
+    lever2 = jnp.sum(fit.table.terms.cosines**2 * _lever(sampling)[None], 1) * sampling.relative_spacing**2
+    seen = sampling.entries * (power @ lever2) * jnp.nan_to_num(jnp.var(sampling.tones, where=sampling.tone_weight > 0))
+    return jnp.where(
+        fit.beliefs.physics.squints,
+        0,
+        _lost(power, lever2 * far2) / (2 + seen / fit.beliefs.noise) * jnp.exp(-seen / fit.beliefs.noise / _DETECTED),
+    )

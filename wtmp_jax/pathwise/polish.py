@@ -4,6 +4,7 @@ Nothing here knows what the terms mean. Costs are energies: negative log posteri
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,24 +14,24 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Complex, Float
 
 from .._numerics import abs2, cholesky, eps, gram, split, zeros_like_result
-from ..model.fisher import jacobian_gram, matched, scores, weighted
-from ..model.paths import PathSet, Physics, Wave, confined, space_slopes
+from ..model.fisher import by_user, for_users, jacobian_gram, matched, scores, weighted
+from ..model.paths import PathSet, Physics, confined, space_slopes
 from ..model.sampling import Sampling
 from ..model.terms import Slopes, Terms
-from .groups import Window
 from .state import Table
+from .window import Window
 
 
 class Point(NamedTuple):
     """The group at one value of its terms."""
 
     paths: PathSet
-    residual: Float[Array, "span site channel_part_row"]
+    residual: Float[Array, "ue span site channel_part_row"]
     cost: Float[Array, ""]
     space: Complex[Array, "span site path"]
-    time: Complex[Array, "span row feature path"]
-    products: Complex[Array, "path path"]  # of the paths at unit gain
-    whitener: Complex[Array, "path path"]  # the inverse Cholesky factor of the gains' normal matrix
+    time: Complex[Array, "ue span row feature path"]
+    products: Complex[Array, "ue path path"]  # of the paths at unit gain
+    whitener: Complex[Array, "ue path path"]  # the inverse Cholesky factor of the gains' normal matrix
 
 
 class Normal(NamedTuple):
@@ -39,7 +40,7 @@ class Normal(NamedTuple):
     hessian: Float[Array, "unknown unknown"]
     size: Float[Array, " unknown"]  # the Hessian's diagonal before the gains were solved out, which sets its rounding
     match: Complex[Array, " unknown"]  # see `scores`: the imaginary part asks for a shift, the real part for a twin
-    coupling: Complex[Array, "path unknown"]  # whitened products of paths and derivatives
+    coupling: Complex[Array, "ue path unknown"]  # whitened products of paths and derivatives
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Problem:
     sampling: Sampling
     window: Window
     physics: Physics
-    data: Float[Array, "span site channel_part_row"]
+    data: Float[Array, "ue span site channel_part_row"]
     group: Table
     noise: Float[Array, ""]
     rich: bool
@@ -68,27 +69,30 @@ class Problem:
 
     def evaluate(self, terms: Terms) -> Point:
         group, paths = self.group, self.group.paths._replace(terms=terms)
-        space = jnp.where(group.active[None, None], Wave.of(self.sampling, paths, self.physics, self.rich).factor(), 0)
-        time = self.window.features(self.sampling, paths, self.rich)
-        products = jnp.sum(gram(space) * gram(time[:, :, 0]), 0)
-        factor = cholesky(products + jnp.diag(group.ridge).astype(space.dtype))
-        whitener = solve_triangular(factor, jnp.eye(len(factor), dtype=space.dtype), lower=True)
-        gains = whitener.conj().T @ (whitener @ matched(space, time[:, :, 0], self.data))
-        residual = self.data - split(space) @ weighted(time[:, :, 0], gains)
+        space, time = self.window.factors(self.sampling, paths, self.physics, self.rich)
+        space = jnp.where(group.active[None, None], space, 0)
+        heard, values = self.sampling.pattern.through(space), time[:, :, :, 0]
+        products = jnp.sum(gram(heard)[None] * for_users(gram, values), 1)
+        ridge, identity = jnp.diag(group.ridge).astype(space.dtype), jnp.eye(len(group.ridge), dtype=space.dtype)
+        whitener = for_users(lambda x: solve_triangular(cholesky(x + ridge), identity, lower=True), products)
+        gains = for_users(lambda w, t, data: w.conj().T @ (w @ matched(heard, t, data)), whitener, values, self.data)
+        residual = self.data - for_users(lambda t, g: split(heard) @ weighted(t, g), values, gains)
+        gains = jnp.swapaxes(gains, 0, 1).reshape(len(identity), -1)
         prior = jnp.where(group.active[:, None], group.stiffness.values * (terms.values - group.mean.values) ** 2, 0)
         cost = jnp.sum(residual**2) + jnp.sum(group.ridge[:, None] * abs2(gains)) + self.noise / 2 * jnp.sum(prior)
         return Point(paths._replace(gains=gains), residual, cost, space, time, products, whitener)
 
     def linearise(self, point: Point) -> Normal:
-        gains, layout = point.paths.gains, self.layout
-        slopes = space_slopes(self.sampling, point.paths, self.rich)
-        products = jacobian_gram(point.space, slopes, point.time, layout)
-        coupling = point.whitener @ products[0, :, 1:].reshape(len(gains), -1)
-        raw = products[1:, :, 1:].reshape(layout.width * len(gains), -1)
-        power = jnp.tile(gains.conj() @ gains.T, (layout.width, layout.width))
-        match = scores(self.sampling, point.space, slopes, point.time, gains, point.residual, layout)
-        hessian = ((raw - gram(coupling)) * power).real
-        return Normal(hessian, (jnp.diag(raw) * jnp.diag(power)).real, match.ravel(), coupling)
+        gains, layout, sampling = by_user(point.paths.gains, len(self.data)), self.layout, self.sampling
+        slopes, (users, count, _) = space_slopes(sampling, point.paths, self.rich), gains.shape
+        products = jacobian_gram(point.space, slopes, point.time, layout, sampling.pattern.combiner)
+        coupling = for_users(jnp.matmul, point.whitener, products[:, 0, :, 1:].reshape(users, count, -1))
+        raw = products[:, 1:, :, 1:].reshape(users, layout.width * count, -1)
+        power = jnp.tile(for_users(lambda g: g.conj() @ g.T, gains), (1, layout.width, layout.width))
+        match = for_users(partial(scores, sampling, point.space, slopes, layout), point.time, gains, point.residual)
+        hessian = jnp.sum(((raw - for_users(gram, coupling)) * power).real, 0)
+        size = jnp.sum(jnp.diagonal(raw, axis1=1, axis2=2) * jnp.diagonal(power, axis1=1, axis2=2), 0).real
+        return Normal(hessian, size, match.sum(0).ravel(), coupling)
 
     @property
     def stiffness(self) -> Float[Array, " unknown"]:

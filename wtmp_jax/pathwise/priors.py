@@ -3,20 +3,17 @@
 Each choice is the best of a short list, so it does not change under a small change in the data.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.nn import logsumexp
+from jax import Array, lax
 
 from ..model.sampling import Sampling
+from .aliases import clock_offset, dealiased, drift_prior
 from .evidence import MARGIN, Said, isolation, widest_rate
 from .settings import Recipe
 from .state import PINNED, Beliefs, Fit, Table
 from .ties import learn_motion, shade_priors
 
-_TURNS = np.arange(-16, 17)  # whole cycles per slot that a Doppler may hide
-_SURE = 0.95
 _FASTEST_RATE = 0.015  # cycles per slot²: at 39 GHz, 120 km/h and 0.5 ms, a scatterer 2.5 m away
 TIED = 1e-3  # the width of the prior that ties a drift to its Doppler
 
@@ -51,64 +48,44 @@ def _rate_prior(table: Table, sampling: Sampling, alone: Array) -> Array:
     return options[jnp.where(credible, best, 0)]
 
 
-def dealiased(table: Table, width: Array) -> tuple[Array, Array]:
-    """The likeliest true Doppler of each path, given its drift, and whether it is beyond doubt."""
-    candidates, scores = _aliases(table, jnp.maximum(width, 1.6))
-    best = jnp.argmax(scores, 1)[:, None]
-    share = jnp.exp(jnp.max(scores, 1) - logsumexp(scores, 1))
-    doppler = jnp.take_along_axis(candidates, best, 1)[:, 0]
-    gap2 = (table.estimate.drift - doppler) ** 2
-    return doppler, (share > _SURE) & ((gap2 * table.information.drift < 25) | (gap2 < 0.01))
-
-
-def _aliases(table: Table, width: Array) -> tuple[Array, Array]:
-    doppler = table.terms.doppler[:, None]
-    candidates = doppler - jnp.round(doppler) + _TURNS[None].astype(doppler.dtype)
-    prior = -((candidates / width) ** 2) / 2
-    return candidates, Said(table, "drift").likelihood(candidates, 0.02) + prior - logsumexp(prior, 1, keepdims=True)
-
-
-def _drift_prior(table: Table, alone: Array) -> tuple[Array, Array]:
-    """Whether delays drift, and how fast. They do in nature, so a simulator that leaves it out has to be caught."""
-    speeds, said = jnp.asarray([0.2, 0.4, 0.8, 1.6, 3.2, 6.4], alone.dtype), Said(table, "drift")
-    tied = jax.vmap(lambda speed: logsumexp(_aliases(table, speed)[1], 1), out_axes=1)(speeds)
-    evidence = said.evidence(jnp.concatenate([said.likelihood(0.0, 0.02), tied], 1), 4.0, alone)
-    choice = jnp.argmax(evidence.at[0].add(-MARGIN))
-    return choice > 0, speeds[choice - 1]
-
-
 def off_their_pins(table: Table) -> Array:
     """The paths that a prior now holds fixed, at another value than they were last polished with."""
     strain = table.terms.like((table.terms.values - table.mean.values) ** 2 * table.stiffness.values)
     return table.active & (jnp.maximum(strain.drift, strain.rate) > 1e3)
 
 
-def _learn_beliefs(table: Table, beliefs: Beliefs, sampling: Sampling, recipe: Recipe) -> Beliefs:
+def _learn_beliefs(fit: Fit, sampling: Sampling, recipe: Recipe) -> Beliefs:
+    table, beliefs, radio = fit
     alone, curvature = isolation(table, beliefs, sampling), _curvature_prior(table, 1 / sampling.aperture.nearest)
     rate = _rate_prior(table, sampling, alone) if recipe.doppler_rate and len(sampling.slots) > 2 else (0.0, PINNED)
-    drifts, speed = _drift_prior(table, alone)
+    clock = lax.cond(radio.effects.samples, lambda: clock_offset(fit, sampling, alone), lambda: 0 * beliefs.clock)
+    drifts, speed = drift_prior(table, sampling, clock, alone)
     drifts &= recipe.delay_drift
     return beliefs._replace(
         mean=beliefs.mean.but(curvature=curvature[0], rate=rate[0]),
         width=beliefs.width.but(curvature=curvature[1], rate=rate[1], drift=jnp.where(drifts, speed, TIED)),
         drifts=drifts,
+        clock=clock,
     )
 
 
 def learn(fit: Fit, sampling: Sampling, recipe: Recipe) -> Fit:
     """New beliefs, and the priors of every path under them. Paths whose prior moved become restless."""
-    table, beliefs = fit.table, _learn_beliefs(*fit, sampling, recipe)
+    fit = fit._replace(beliefs=_learn_beliefs(fit, sampling, recipe))
+    doppler, sure = dealiased(fit, sampling)
+    table, beliefs, _ = fit
     terms, was_rich = table.terms, table.paths.rich
     mean, width = (terms.like(jnp.broadcast_to(x.values, terms.values.shape)) for x in (beliefs.mean, beliefs.width))
-    doppler, sure = dealiased(table, beliefs.width.drift)
-    mean = mean.but(delay=terms.delay, doppler=terms.doppler, drift=jnp.where(beliefs.drifts & sure, doppler, 0))
+    mean = mean.but(
+        delay=terms.delay, doppler=terms.doppler, drift=jnp.where(beliefs.drifts & sure, doppler + beliefs.clock, 0)
+    )
     # One scatterer much nearer than the rest must not be dragged out to them.
     apart = Said(table, "curvature").contradicts(mean.curvature, width.curvature)
     curvature = jnp.where(apart, 2 / sampling.aperture.nearest, width.curvature)
     width = width.but(curvature=curvature, drift=jnp.where(sure, TIED, width.drift))
     moves = table.paths.moves
     if recipe.motion:
-        (table, beliefs), mean, width = learn_motion(Fit(table, beliefs), sampling, recipe, mean, width)
+        (table, beliefs, _), mean, width = learn_motion(Fit(table, beliefs, fit.radio), sampling, recipe, mean, width)
     if recipe.visibility:
         table, mean, width = shade_priors(table, beliefs, sampling, mean, width)
 
@@ -119,4 +96,4 @@ def learn(fit: Fit, sampling: Sampling, recipe: Recipe) -> Fit:
     moved = jnp.sum(jnp.where(watched, (target - terms.values) ** 2 * information, 0), 1) > 4
     table = table._replace(mean=mean, stiffness=terms.like(stiffness))
     moved |= off_their_pins(table) | (was_rich != table.paths.rich) | (moves != table.paths.moves)
-    return Fit(table._replace(restless=table.active & (table.restless | moved)), beliefs)
+    return Fit(table._replace(restless=table.active & (table.restless | moved)), beliefs, fit.radio)

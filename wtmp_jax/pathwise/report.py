@@ -12,8 +12,8 @@ from ..model.paths import MOST_RICH, PathSet
 from ..model.sampling import Sampling
 from ..model.terms import Terms
 from ..model.visibility import shade
+from .aliases import dealiased, unaliased
 from .evidence import turn_information
-from .priors import dealiased
 from .state import PINNED, Fit, Table
 
 _VAGUE_DEG = 30.0  # an angle less certain than this counts as unknown
@@ -95,16 +95,19 @@ def report(fit: Fit, sampling: Sampling, link: Link) -> FoundPaths:
     ranged = table.estimate.curvature > 2 * alone.curvature
     distance = jnp.where(ranged, sources.distance_m, jnp.inf)
 
-    doppler, sure = dealiased(table, beliefs.width.drift)
-    sure &= beliefs.drifts & table.active
-    doppler = jnp.where(sure, doppler, terms.doppler - jnp.round(terms.doppler))
+    (doppler, sure), period = dealiased(fit._replace(table=table), sampling), sampling.pattern.doppler_period
+    in_step = ~fit.radio.unsynchronised  # or all Dopplers share an unknown offset
+    sure &= beliefs.drifts & table.active & in_step
+    doppler = jnp.where(sure, doppler, terms.doppler - period * jnp.round(terms.doppler / period))
+    table = unaliased(table, doppler, sampling)
+    terms = table.terms
     closing = jnp.where(beliefs.drifts & ~sure, terms.drift, doppler) / shift
     at_carrier = terms.but(
         cosines=terms.cosines / squeeze, curvature=terms.curvature * squeeze, turn=terms.turn / squeeze, drift=closing
     )
     closing_variance = jnp.where(sure, table.variance.doppler, table.variance.drift)
     speed, speed_error = _velocities(table, at_carrier, closing_variance, sampling)
-    known = (ranged & (beliefs.drifts | ~moves))[:, None]
+    known = (ranged & ((beliefs.drifts & in_step) | ~moves))[:, None]
 
     later, faster = (x[0] for x in jax.jvp(lambda t: later_phase(terms, moves, t[None]), (now,), (jnp.ones_like(now),)))
     delay = terms.delay - terms.drift * now * sampling.relative_spacing
@@ -122,11 +125,11 @@ def report(fit: Fit, sampling: Sampling, link: Link) -> FoundPaths:
         distance_error_m=jnp.where(ranged, lax.stop_gradient(distance) ** 2 * curvature_error, jnp.inf),
         delay_s=delay / band.spacing_hz,
         delay_error_s=alone.delay / band.spacing_hz,
-        doppler_hz=(doppler + terms.rate * now + faster) / link.slot_s / jnp.where(sure, shift, 1),
-        doppler_error_hz=jnp.sqrt(alone.doppler**2 + table.variance.rate * now**2) / link.slot_s,
+        doppler_hz=(doppler + terms.rate * now + faster) / sampling.tick_s / jnp.where(sure, shift, 1),
+        doppler_error_hz=jnp.sqrt(alone.doppler**2 + table.variance.rate * now**2) / sampling.tick_s,
         dealiased=sure,
-        doppler_rate_hz_s=terms.rate / link.slot_s**2,
-        doppler_rate_error_hz_s=alone.rate / link.slot_s**2,
+        doppler_rate_hz_s=terms.rate / sampling.tick_s**2,
+        doppler_rate_error_hz_s=alone.rate / sampling.tick_s**2,
         gain=gains.reshape(by_antenna),
         gain_error=jnp.sqrt(jnp.maximum(table.gain_variance, 0) + gain_variance).reshape(by_antenna),
         noise_power=beliefs.noise,
@@ -136,11 +139,14 @@ def report(fit: Fit, sampling: Sampling, link: Link) -> FoundPaths:
         ambiguity=AMBIGUITY[aperture.dims],
         spreading=beliefs.physics.spreads,
         moving=moves,
-        velocity_m_s=jnp.where(ranged[:, None], speed, 0) * link.wavelength_m / link.slot_s,
-        velocity_error_m_s=jnp.where(known, speed_error * lax.stop_gradient(link.wavelength_m / link.slot_s), jnp.inf),
+        velocity_m_s=jnp.where(ranged[:, None], speed, 0) * link.wavelength_m / sampling.tick_s,
+        velocity_error_m_s=jnp.where(
+            known, speed_error * lax.stop_gradient(link.wavelength_m / sampling.tick_s), jnp.inf
+        ),
         visible_share=share,
         visible_axis=axis,
         visible_span_m=span,
+        free_signatures=jnp.zeros((), bool),
     )
 
 

@@ -7,26 +7,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import eps, split, times, zeros_like_result
+from .._numerics import abs2, eps, zeros_like_result
 from ..estimation.polar import PolarSearch
 from ..model.lattice import Lattice
 from ..model.paths import MOST_RICH, PathSet
 from ..model.render import needed_terms, render
 from ..model.sampling import Sampling
+from .calibration import calibrated, steadied
 from .causes import Probe, weigh
 from .detection import propose
 from .evidence import isolation
-from .groups import Window
+from .faults import faults
+from .measured import Measured, kept, through
+from .outliers import outliers
 from .priors import learn, off_their_pins
 from .settings import Recipe, Settings, recipe_of
-from .state import Fit, Table, fresh_rows
+from .state import Effects, Fit, Table, empty_fit, fresh_rows
 from .ties import FEW, loosened
 from .visit import Pass, visit_all
+from .window import Window, delay_basis
 
 _NEW = 64  # paths a round, at most
 _WEAKEST = 0.02  # of a round's strongest proposal: weaker ones wait, as they may be its side lobes
 _CALM = 10.0  # prices: twins wait until the pursuit finds nothing stronger, or they would grow out of the history
 _TANGLED = 0.008  # the isolation below which a path may sit in a local minimum
+_LONGEST_STRIDE = 1.8  # holes shorten the steps of the polish; stretched by less than 2, those still converge
+_UNEVEN_NOISE = 2.5  # signatures also keep the directions of the most noise, which makes its tail heavier
 _FINISHING = 6  # rounds that only polish rich paths in double precision, until their derivatives are smooth
 
 
@@ -46,11 +52,12 @@ class Round(NamedTuple):
     finishing: Array  # rounds of polish that are left after the search
     going: Array
     plain: Array  # no cause is looked for
+    renew: Array  # the paths were found through a radio that has since shown a fault, and are to be found again
 
     @classmethod
     def first(cls, fit: Fit, plain: Array) -> "Round":
         zero, no = jnp.zeros((), int), jnp.zeros((), bool)
-        return cls(fit, zero, jnp.full_like(fit.beliefs.noise, jnp.inf), zero, no, zero, ~no, plain)
+        return cls(fit, zero, jnp.full_like(fit.beliefs.noise, jnp.inf), zero, no, zero, ~no, plain, no)
 
 
 def _insert(fit: Fit, paths: PathSet, energy: Array, least: Array | float, sampling: Sampling, recipe: Recipe) -> Table:
@@ -66,55 +73,92 @@ def _insert(fit: Fit, paths: PathSet, energy: Array, least: Array | float, sampl
 
 def _weigh_squint(fit: Fit, residual: Array, first: Array) -> tuple[Fit, Array]:
     """Keep beam squint in the model if its `first` term explains more than noise would."""
-    table, beliefs = fit
+    table, beliefs, radio = fit
     size, before = jnp.sum(first**2), beliefs.physics.squints
     squints = 2 * (jnp.sum(first * residual) + jnp.where(before, size, 0)) - size > 4 * beliefs.noise
     residual -= (squints.astype(size.dtype) - before.astype(size.dtype)) * first
     table = table._replace(restless=table.restless | (table.active & (squints != before)))
-    return Fit(table, beliefs._replace(physics=beliefs.physics._replace(squints=squints))), residual
+    return Fit(table, beliefs._replace(physics=beliefs.physics._replace(squints=squints)), radio), residual
 
 
 class Rounds:
     """The steps of a round, and what they share."""
 
-    def __init__(self, data: Array, sampling: Sampling, band: Lattice, settings: Settings, effort: Effort) -> None:
-        self.data = split(times(data, sampling.slot_weight[None, None, :, None]))
-        self.sampling, self.band, self.effort = sampling, band, effort
-        self.recipe, self.rounds = recipe_of(settings), settings.max_rounds
-        self.polar, self.window = PolarSearch(settings.grid, sampling.aperture), Window.around_zero(sampling)
-        self.probe = Probe.of(sampling)
-        self.channels, self.entries = data.shape[1], sampling.entries * data.shape[1]
+    def __init__(
+        self, measured: Measured, sampling: Sampling, band: Lattice, settings: Settings, effort: Effort
+    ) -> None:
+        self.measured, self.sampling, self.band, self.effort = measured, sampling, band, effort
+        self.recipe, self.rounds = recipe_of(settings, sampling), settings.max_rounds
+        self.polar, self.basis = PolarSearch(settings.grid, sampling.aperture), delay_basis(sampling)
+        self.probe, self.channels = Probe.of(sampling), measured.data.shape[1]
+        self.entries = sampling.entries * self.channels
         # The strongest atom of pure noise stays below this tail of its gamma law.
-        surprise = math.log(8 * data.size / self.channels) + 6
+        surprise = math.log(8 * len(sampling.site_weight) * sampling.counts.size) + 6
+        surprise *= _UNEVEN_NOISE if len(sampling.site_weight) == 1 and self.channels >= 8 else 1
         self.threshold = self.channels - 1 + math.sqrt(2 * (self.channels - 1) * surprise) + surprise
 
+    def weighted(self, fit: Fit) -> Sampling:
+        return self.sampling.without(fit.radio.outliers)
+
+    def with_radio(self, fit: Fit, model: Array) -> tuple[Fit, Array]:
+        """The radio fitted to the paths, and what both leave, outliers included."""
+        radio, sampling, recipe, table = fit.radio, self.sampling, self.recipe, fit.table
+        if recipe.antenna_gains or recipe.filter or recipe.sample_offsets:
+            fitted = jnp.stack(radio.effects).any() & table.active.any()
+            radio = lax.cond(
+                fitted,
+                lambda: calibrated(fit.radio, self.measured, model, sampling, recipe.antenna_gains),
+                lambda: fit.radio,
+            )
+            table = table._replace(restless=table.restless | (table.active & fitted))
+        left = self.measured.left(model, radio, sampling)
+        if recipe.outliers:
+            radio = radio._replace(outliers=outliers(left, sampling))
+        # A hole is filled by the model of the round before, so it too needs more rounds.
+        moved = jnp.any(radio.outliers != fit.radio.outliers) | (sampling.pattern.filled < 1)
+        return Fit(table._replace(restless=table.restless | (table.active & moved)), fit.beliefs, radio), left
+
     def residual(self, fit: Fit) -> tuple[Fit, Array]:
-        """What the paths leave, with the noise and the squint brought up to date."""
+        """What the paths leave in the rows, with the radio, the noise and the squint brought up to date."""
         sampling, paths, physics = self.sampling, fit.table.paths, fit.beliefs.physics
         terms = needed_terms(sampling, physics)
         orders = jnp.stack([jnp.stack([0 * terms, terms]), 0 * terms + jnp.arange(1, 3)])[: 1 + self.recipe.squint]
-        parts = lax.map(lambda span: render(sampling, paths, physics, span[0], span[1]), orders)
-        residual, count = self.data - parts[0], fit.table.size.astype(self.data.dtype)
-        freedom = jnp.maximum(self.entries - count * (self.channels + 3), self.entries / 4)
+        parts = lax.map(lambda span: through(render(sampling, paths, physics, span[0], span[1]), sampling), orders)
+        fit, left = self.with_radio(fit, parts[0])
+        sampling, count = self.weighted(fit), fit.table.size.astype(left.dtype)
+        residual, entries = kept(left, sampling), sampling.entries * self.channels
+        freedom = jnp.maximum(entries - count * (self.channels + 3), entries / 4)
         noise = jnp.maximum(jnp.sum(residual**2) / freedom, eps(residual) ** 1.25)
-        fit = Fit(fit.table, fit.beliefs._replace(noise=noise))
-        return _weigh_squint(fit, residual, parts[1]) if self.recipe.squint else (fit, residual)
+        fit = fit._replace(beliefs=fit.beliefs._replace(noise=noise))
+        if not self.recipe.squint:
+            return fit, residual
+        return _weigh_squint(fit, residual, kept(jnp.where(self.measured.seen, parts[1], 0), sampling))
 
     def score(self, fit: Fit) -> Array:
-        """The negative log posterior."""
-        return self.entries * jnp.log(fit.beliefs.noise) + self.threshold * fit.table.size.astype(self.data.dtype)
+        """The negative log posterior. The noise is that of data with the radio's gains divided out."""
+        radio, sampling = fit.radio, self.sampling
+        by_time = jnp.sum(sampling.counts * jnp.log(abs2(radio.over_time(sampling)))) * self.channels
+        level = jnp.log(fit.beliefs.noise) + jnp.mean(jnp.log(abs2(radio.antenna_gain)))
+        return self.entries * level + by_time + self.threshold * fit.table.size.astype(level.dtype)
 
     def price(self, fit: Fit) -> Array:
-        return jnp.maximum(self.threshold * fit.beliefs.noise, 0.1 * eps(self.data) * self.entries)
+        return jnp.maximum(self.threshold * fit.beliefs.noise, 0.1 * eps(self.entries) * self.entries)
 
     def tangled(self, fit: Fit) -> Array:
         table = fit.table
-        return table.active & ~table.paths.rich & (isolation(*fit, self.sampling) < _TANGLED) & self.recipe.annealing
+        return (
+            table.active
+            & ~table.paths.rich
+            & (isolation(table, fit.beliefs, self.sampling) < _TANGLED)
+            & self.recipe.annealing
+        )
 
     def proposals(self, fit: Fit, residual: Array, pursue: Array) -> tuple[PathSet, Array]:
-        table, beliefs = fit
+        table, beliefs, _ = fit
         wary = table.size < jnp.where(table.paths.rich.any(), 2 * FEW, FEW)
-        pursuit = jax.jit(lambda: propose(residual, self.sampling, self.band, self.polar, beliefs, wary, self.recipe))
+        pursuit = jax.jit(
+            lambda: propose(residual, self.weighted(fit), self.band, self.polar, beliefs, wary, self.recipe)
+        )
         nothing = zeros_like_result(pursuit)
         terms, energy = lax.cond(pursue, pursuit, lambda: nothing)
         paths = PathSet.plain(terms, jnp.zeros_like(table.paths.gains, shape=(len(energy), self.channels)))
@@ -122,7 +166,7 @@ class Rounds:
 
     def grown(self, fit: Fit, residual: Array, pursue: Array, state: Round, routine: Array) -> tuple[Table, Pass]:
         """The table with the new paths of this round, and the rules for polishing it."""
-        (table, beliefs), sampling, recipe, price = fit, self.sampling, self.recipe, self.price(fit)
+        (table, beliefs, _), sampling, recipe, price = fit, self.weighted(fit), self.recipe, self.price(fit)
         found, energy = self.proposals(fit, residual, pursue)
         least, row = jnp.maximum(1.2 * price, _WEAKEST * jnp.max(energy)), jnp.arange(len(table.active))
         open_ = ~state.hushed & (state.finishing == 0)
@@ -135,19 +179,20 @@ class Rounds:
         both = jax.tree.map(lambda *parts: jnp.concatenate(parts), found, twins)
         table = _insert(fit, both, energy, least, sampling, recipe)
         forced = row >= table.size
-        table = _insert(Fit(table, beliefs), twins, shaken.astype(price.dtype), 0.5, sampling, recipe)
+        table = _insert(fit._replace(table=table), twins, shaken.astype(price.dtype), 0.5, sampling, recipe)
         tolerance = jnp.maximum(price / self.threshold, _WEAKEST * jnp.max(energy))
-        rich = recipe.motion or recipe.visibility
-        rules = Pass(sampling, beliefs.physics, beliefs.noise, price, tolerance, forced, recipe.gain_prior, rich)
+        noise, price, tolerance = (x / sampling.pattern.filled for x in (beliefs.noise, price, tolerance))
+        rules = Pass(sampling, beliefs.physics, noise, price, tolerance, forced, recipe.gain_prior)
         return table._replace(twin_energy=jnp.zeros_like(table.twin_energy)), rules
 
-    def improved(self, state: Round, residual: Array, pursue: Array, routine: Array) -> Round:
+    def improved(self, state: Round, residual: Array, at_sites: Array, pursue: Array, routine: Array) -> Round:
         beliefs, count = state.fit.beliefs, state.fit.table.size.astype(residual.dtype)
-        table, rules = self.grown(state.fit, residual, pursue, state, routine)
-        table = visit_all(table, residual, self.window, rules)
+        table, rules = self.grown(state.fit, at_sites, pursue, state, routine)
+        stride = jnp.minimum(1 / self.sampling.pattern.filled, _LONGEST_STRIDE)
+        table = visit_all(table, stride * residual, Window.of(self.basis, rules.sampling), rules)
         rough = rules.tolerance > 1.5 * rules.price / self.threshold
         table = table._replace(restless=table.restless | (table.active & rough))
-        fit = learn(Fit(table.compacted(), beliefs), self.sampling, self.recipe)
+        fit = learn(Fit(table.compacted(), beliefs, state.fit.radio), self.sampling, self.recipe)
         table = fit.table
 
         score = self.score(state.fit)
@@ -161,7 +206,15 @@ class Rounds:
             finishing = jnp.where(state.finishing > 0, state.finishing - 1, first)
             fit = fit._replace(table=table._replace(restless=table.restless | (table.active & (finishing > 0))))
         return Round(
-            fit, state.done + 1, score, idle, jnp.zeros((), bool), finishing, going | (finishing > 0), state.plain
+            fit,
+            state.done + 1,
+            score,
+            idle,
+            jnp.zeros((), bool),
+            finishing,
+            going | (finishing > 0),
+            state.plain,
+            state.renew,
         )
 
     def one_round(self, state: Round) -> Round:
@@ -170,15 +223,29 @@ class Rounds:
         routine = effort.routine & (state.done == 0) & (fit.beliefs.noise < 1.1 * before) & ~state.hushed
         pursue = effort.pursue | ~routine | (fit.beliefs.noise > 1.02 * before)
         pursue &= ~state.hushed & (state.finishing == 0)
-        found = jnp.zeros((), bool)
+        at_sites, sampling, no = through(residual, self.sampling, back=True), self.weighted(fit), jnp.zeros((), bool)
+        probing, found, renew = pursue & fit.table.active.any(), no, no
+        if recipe.antenna_gains or recipe.filter or recipe.sample_offsets:
+            known = fit.radio.effects
+            shown = lax.cond(probing, lambda: faults(fit, at_sites, sampling, recipe), lambda: known)
+            effects = Effects(*(a | b for a, b in zip(known, shown, strict=True)))
+            renew = (effects.filter != known.filter) | (effects.samples != known.samples)
+            fit, found = (
+                fit._replace(radio=fit.radio._replace(effects=effects)),
+                renew | (effects.antennas != known.antennas),
+            )
         if recipe.motion or recipe.visibility or recipe.spreading:
             fit, found = lax.cond(
-                pursue & fit.table.active.any() & ~state.plain,
-                lambda: weigh(fit, residual, self.sampling, self.probe, self.price(fit), recipe),
-                lambda: (fit, jnp.zeros((), bool)),
+                probing & ~state.plain & ~found,
+                lambda: weigh(fit, at_sites, sampling, self.probe, self.price(fit), recipe),
+                lambda: (fit, found),
             )
-        # A new cause changes the paths, so the residual has to be made again first.
+        # A new cause changes the model, so the residual has to be made again first.
+        blank = empty_fit(self.sampling, len(fit.table.active), self.channels)._replace(radio=steadied(fit, sampling))
         state = state._replace(fit=fit)
-        return lax.cond(
-            found, lambda: state._replace(hushed=found), lambda: self.improved(state, residual, pursue, routine)
-        )
+        steps = [
+            lambda: self.improved(state, residual, at_sites, pursue, routine),
+            lambda: state._replace(hushed=found, renew=renew),
+            lambda: Round.first(blank, state.plain),
+        ]
+        return lax.switch(jnp.where(state.renew, 2, found.astype(int)), steps)  # type: ignore[no-any-return]

@@ -11,20 +11,23 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Complex
 
+from .._numerics import join
 from ..model.lattice import Lattice
 from ..model.paths import MOST_RICH
 from ..model.sampling import Sampling
 from .causes import shows_motion
 from .groups import separation
+from .measured import Measured, kept
 from .rounds import Effort, Round, Rounds
 from .settings import Settings
 from .state import Fit, Table
+from .synchrony import synchronised
 
 _CROWD_RAD, _CROWD_SHARE = 3.0, 0.3  # three paths this near are a crowd; crowds with this much of the power are a doubt
 _RIVAL_ROWS = 5  # plain paths for each of the first search, past which a plain search has lost
 _RICH_PRICE = 0.25  # of that of a path: it has a few more unknowns, under tight priors
+_LEAST_TO_SYNCHRONISE = 4  # samples
 _MANY = 96  # plain paths: so many come from clusters, and not from a few sources that move
 
 
@@ -44,7 +47,7 @@ def _crowded(table: Table, chosen: Array, sampling: Sampling) -> Array:
 
 
 def search(
-    data: Complex[Array, "site channel slot tone"],
+    measured: Measured,
     sampling: Sampling,
     band: Lattice,
     settings: Settings,
@@ -52,15 +55,19 @@ def search(
     effort: Effort,
 ) -> Fit:
     """Improve a compacted fit to data of unit power, until rounds gain nothing."""
-    sizes = sampling.site_weight, start.table.paths.gains[0], sampling.slots, sampling.tones
-    chex.assert_shape(data, tuple(map(len, sizes)))
-    rounds, no = Rounds(data, sampling, band, settings, effort), jnp.zeros((), bool)
+    sizes = sampling.pattern.rows[0], start.table.paths.gains[0], sampling.slots
+    chex.assert_shape(measured.data, (*map(len, sizes), 2 * len(sampling.tones)))
+    rounds, no = Rounds(measured, sampling, band, settings, effort), jnp.zeros((), bool)
     recipe = rounds.recipe
+    if recipe.sample_offsets and sampling.pattern.combiner is None and len(sampling.slots) >= _LEAST_TO_SYNCHRONISE:
+        data, radio = join(kept(measured.data, sampling)), start.radio
+        radio = lax.cond(start.table.active.any(), lambda: radio, lambda: synchronised(data, sampling, band, radio))
+        start = start._replace(radio=radio)
 
     def attempt(last: _Attempt) -> _Attempt:
         beliefs, again = start.beliefs, last.plain | last.moving
         physics = beliefs.physics._replace(spreads=beliefs.physics.spreads | (last.moving & recipe.spreading))
-        begin = start._replace(beliefs=beliefs._replace(moves=beliefs.moves | last.moving, physics=physics))
+        begin = Fit(start.table, beliefs._replace(moves=beliefs.moves | last.moving, physics=physics), last.best.radio)
         most = jnp.where(again, jnp.where(last.plain, _RIVAL_ROWS, 1) * last.best.table.size, len(start.table.active))
 
         def hopeful(state: Round) -> Array:

@@ -6,6 +6,7 @@ import equinox as eqx
 
 from .._numerics import require, setting
 from ..estimation import PolarGrid
+from ..model.sampling import Sampling
 
 
 class Recipe(NamedTuple):
@@ -22,6 +23,11 @@ class Recipe(NamedTuple):
     motion: bool
     spreading: bool
     visibility: bool
+    antenna_gains: bool
+    filter: bool
+    sample_offsets: bool
+    outliers: bool
+    signatures: bool
 
 
 class Settings(eqx.Module):
@@ -31,6 +37,7 @@ class Settings(eqx.Module):
     max_rounds: int = setting(20)
     grid: PolarGrid = setting(PolarGrid())
     without: tuple[str, ...] = setting((), converter=lambda names: (names,) if isinstance(names, str) else tuple(names))
+    calibrated: bool = setting(True)
 
     def __check_init__(self) -> None:
         require(self.max_paths >= 1 and self.max_rounds >= 1, "max_paths and max_rounds must be at least 1")
@@ -38,5 +45,14 @@ class Settings(eqx.Module):
             require(name in Recipe._fields, f"unknown ingredient {name!r}; choose from {', '.join(Recipe._fields)}")
 
 
-def recipe_of(settings: Settings) -> Recipe:
-    return Recipe(*(name not in settings.without for name in Recipe._fields))
+def recipe_of(settings: Settings, sampling: Sampling) -> Recipe:
+    """Without what the settings leave out, and what this array cannot show."""
+    recipe = Recipe(*(name not in settings.without for name in Recipe._fields))
+    if len(sampling.site_weight) == 1:
+        return recipe._replace(
+            **dict.fromkeys(("refinement", "squint", "motion", "spreading", "visibility", "antenna_gains"), False)
+        )
+    # Gains ahead of a combiner cannot be divided out of its chains.
+    return recipe._replace(
+        antenna_gains=recipe.antenna_gains and not settings.calibrated and sampling.pattern.combiner is None
+    )

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 
 from .._numerics import abs2, phasor, times
 from ..model.motion import source_at
 from ..model.paths import PathSet, Physics
+from ..model.radio import passing
 from ..model.sampling import Sampling
 from ..model.terms import Terms
 from ..model.visibility import UNSHADED
@@ -74,11 +75,54 @@ class Beliefs(NamedTuple):
     drifts: Bool[Array, ""]  # delays move with the Doppler
     moves: Bool[Array, ""]  # much of the power comes from moving sources, so a new path may well be one
     noise: Float[Array, ""]
+    clock: Float[Array, ""]  # by how much every drift exceeds its Doppler, where the samples have their own timing
+
+
+class Effects(NamedTuple):
+    """Which parts of the radio are fitted."""
+
+    antennas: Bool[Array, ""]
+    filter: Bool[Array, ""]
+    samples: Bool[Array, ""]
+
+
+class Hardware(NamedTuple):
+    """A `Radio` in the fit's own order and units."""
+
+    effects: Effects
+    antenna_gain: Complex[Array, "site part"]
+    filter: Complex[Array, " tone"]
+    sample_gain: Complex[Array, " slot"]  # in the middle of the band
+    sample_delay: Float[Array, " slot"]  # in inverse tone spacings
+    outliers: Bool[Array, "slot tone"]
+
+    @classmethod
+    def ideal(cls, sampling: Sampling) -> "Hardware":
+        no, slots, tones, one = (
+            jnp.zeros((), bool),
+            len(sampling.slots),
+            len(sampling.tones),
+            phasor(0 * sampling.tick_s),
+        )
+        gains = (jnp.full(shape, one) for shape in (sampling.aperture.antenna.shape[::-1], tones, slots))
+        antennas, by_tone, by_slot = gains
+        return cls(Effects(no, no, no), antennas, by_tone, by_slot, 0 * sampling.slots, jnp.zeros((slots, tones), bool))
+
+    def over_time(self, sampling: Sampling) -> Complex[Array, "slot tone"]:
+        return passing(self.sample_gain, self.sample_delay, sampling.tones) * self.filter[None]
+
+    def over_array(self, channels: int) -> Complex[Array, "site channel"]:
+        return jnp.tile(self.antenna_gain, (1, channels // self.antenna_gain.shape[1]))
+
+    @property
+    def unsynchronised(self) -> Array:
+        return jnp.any((self.sample_gain != 1) | (self.sample_delay != 0))
 
 
 class Fit(NamedTuple):
     table: Table
     beliefs: Beliefs
+    radio: Hardware
 
 
 def fresh_rows(paths: PathSet, active: Array, beliefs: Beliefs) -> Table:
@@ -105,28 +149,32 @@ def empty_fit(sampling: Sampling, capacity: int, channels: int) -> Fit:
     real, dims, no = sampling.slots.dtype, sampling.aperture.dims, jnp.zeros((), bool)
     reach = 1 / sampling.aperture.nearest
     width = Terms.full(dims, (), real, PINNED, cosines=1, curvature=reach, delay=1, doppler=1, drift=2)
-    beliefs = Beliefs(Terms.full(dims, (), real, **UNSHADED), width, Physics(no, no), no, no, jnp.ones((), real))
+    beliefs = Beliefs(
+        Terms.full(dims, (), real, **UNSHADED), width, Physics(no, no), no, no, jnp.ones((), real), jnp.zeros((), real)
+    )
     zeros = jnp.zeros((capacity, channels), real)
     paths = PathSet.plain(Terms.full(dims, (capacity,), real, **UNSHADED), lax.complex(zeros, zeros))
-    return Fit(fresh_rows(paths, jnp.zeros(capacity, bool), beliefs), beliefs)
+    return Fit(fresh_rows(paths, jnp.zeros(capacity, bool), beliefs), beliefs, Hardware.ideal(sampling))
 
 
-def advanced(fit: Fit, sampling: Sampling, ratio: Array) -> Fit:
-    """The same paths one slot later, for data that are `ratio` times as large."""
-    table, beliefs = fit
+def advanced(fit: Fit, sampling: Sampling, ticks: Array, ratio: Array) -> Fit:
+    """The same paths for a window one sample and so many `ticks` later, with data that are `ratio` times as large."""
+    table, beliefs, radio = fit
     terms, moves = table.terms, table.paths.moves
-    source = jax.tree.map(lambda x: x[0], source_at(terms, moves, jnp.ones(1, terms.values.dtype)))
+    source = jax.tree.map(lambda x: x[0], source_at(terms, moves, ticks[None]))
     later = terms.but(
         cosines=source.direction,
         curvature=source.curvature,
-        delay=terms.delay - terms.drift * sampling.relative_spacing,
-        doppler=terms.doppler + terms.rate,
-        drift=terms.drift + jnp.where(beliefs.drifts, terms.rate, 0),
+        delay=terms.delay - terms.drift * sampling.relative_spacing * ticks,
+        doppler=terms.doppler + terms.rate * ticks,
+        drift=terms.drift + jnp.where(beliefs.drifts, terms.rate * ticks, 0),
     )
     step = later.values - terms.values
     mean, estimate = (x.like(x.values + step) for x in (table.mean, table.estimate))
     scale = ratio / jnp.where(beliefs.physics.spreads, source.ratio, 1)
-    gains = table.paths.gains * times(phasor(terms.doppler + terms.rate / 2), scale)[:, None]
+    gains = table.paths.gains * times(phasor((terms.doppler + terms.rate * ticks / 2) * ticks), scale)[:, None]
     paths = table.paths._replace(terms=later, gains=gains)
     table = table._replace(paths=paths, mean=mean, estimate=estimate, restless=table.active)
-    return Fit(table, beliefs._replace(noise=beliefs.noise * ratio**2))
+    gain, delay = (jnp.append(x[1:], x[-1:]) for x in (radio.sample_gain, radio.sample_delay))
+    radio = radio._replace(sample_gain=gain, sample_delay=delay, outliers=jnp.pad(radio.outliers[1:], [(0, 1), (0, 0)]))
+    return Fit(table, beliefs._replace(noise=beliefs.noise * ratio**2), radio)

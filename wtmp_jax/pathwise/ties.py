@@ -92,7 +92,7 @@ def _rate_prior(table: Table, sampling: Sampling) -> tuple[Array, Array]:
 
 def learn_motion(fit: Fit, sampling: Sampling, recipe: Recipe, mean: Terms, width: Terms) -> tuple[Fit, Terms, Terms]:
     """Decide which of the moving sources stay so, and give those their priors."""
-    table, beliefs = fit
+    table, beliefs, radio = fit
     turn, turn_width, odds = _turn_prior(table, sampling)
     clear = table.paths.moves & (odds > _CLEAR)
     scene = jnp.sum(jnp.where(clear, table.power, 0)) > _MOVING_SHARE * jnp.sum(table.power)
@@ -102,7 +102,7 @@ def learn_motion(fit: Fit, sampling: Sampling, recipe: Recipe, mean: Terms, widt
         rate, rate_width = _rate_prior(table, sampling)
         mean, width = _replaced(mean, moves, rate=rate), _replaced(width, moves, rate=rate_width)
     paths = table.paths._replace(moves=moves, terms=_replaced(table.terms, ~moves, turn=0.0))
-    return Fit(table._replace(paths=paths), beliefs._replace(moves=scene)), mean, width
+    return Fit(table._replace(paths=paths), beliefs._replace(moves=scene), radio), mean, width
 
 
 def shade_priors(

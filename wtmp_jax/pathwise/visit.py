@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import eps, split
-from ..model.fisher import by_span, from_spans, weighted
-from ..model.paths import Physics, Wave
+from ..model.fisher import by_span, by_user, for_users, from_spans, weighted
+from ..model.paths import Physics
 from ..model.sampling import Sampling
 from .appraisal import appraise, redundant
-from .groups import Window, gather
+from .groups import gather
 from .polish import Problem, polish
 from .state import Table
+from .window import Window
 
 _SMALL, _USUAL, _LARGE = 8, 32, 64  # plain paths polished together: lone ones, a cluster, and clusters that overlap
 _RICH = 16  # paths polished together if one of them is rich
@@ -34,7 +35,6 @@ class Pass(NamedTuple):
     tolerance: Array  # a smaller gain in energy is not worth an iteration
     forced: Array  # [path]: twins that were put in only to shake a tangle out of a local minimum
     gain_prior: bool
-    rich: bool  # whether any path may be
 
 
 def _settle(problem: Problem, rules: Pass, anneal: Array) -> tuple[Table, Array]:
@@ -59,14 +59,15 @@ def _improve(
 ) -> tuple[Table, Array]:
     """The group's new rows, and what the residual `before` in its window becomes."""
     sampling, noise, active, paths = rules.sampling, rules.noise, group.active, group.paths.only(group.active)
-    (_, channels, slots, _), before = before.shape, by_span(before, rich)
-    space = Wave.of(sampling, paths, rules.physics, rich).factor()
-    own = split(space) @ weighted(window.features(sampling, paths, rich)[:, :, 0], paths.gains)
+    (_, channels, slots, _), (space, time) = before.shape, window.factors(sampling, paths, rules.physics, rich)
+    before, heard = by_span(before, rich, len(time)), split(sampling.pattern.through(space))
+    own = for_users(lambda t, gains: heard @ weighted(t[:, :, 0], gains), time, by_user(paths.gains, len(time)))
     data = before + own
 
     # A prior on the gains stops near-twins from taking huge ones that cancel over the history and not beyond.
     count = jnp.sum(active, dtype=noise.dtype)
-    signal = jnp.maximum(jnp.sum(data**2) - noise * data.size / 2, jnp.sum(own**2)) + rules.price * count
+    size = data.size / 2 * jnp.mean(sampling.pattern.rows) * jnp.mean(sampling.pattern.cells)
+    signal = jnp.maximum(jnp.sum(data**2) - noise * size, jnp.sum(own**2)) + rules.price * count
     share = _RIDGE * noise * count * channels / signal if rules.gain_prior else 0
     ridge = sampling.entries * jnp.maximum(share, 8 * eps(noise))
     terms = paths.terms.with_source(sampling.aperture.unwrap(paths.terms.source))
@@ -86,15 +87,23 @@ def _improve(
     return rows._replace(restless=rows.active & (rows.restless | changed)), from_spans(after, channels, slots)
 
 
+def _kinds(rules: Pass) -> list[tuple[int, bool]]:
+    """The sizes of the groups that are compiled, and whether each is fitted sample by sample."""
+    pattern, one_site = rules.sampling.pattern, len(rules.sampling.site_weight) == 1
+    plain = [] if pattern.combiner is not None else [_SMALL, _USUAL] if one_site else [_SMALL, _USUAL, _LARGE]
+    return [(size, False) for size in plain] + [(_RICH, True)] * (not one_site or len(pattern.cells) > 1 or not plain)
+
+
 def visit_all(table: Table, residual: Array, window: Window, rules: Pass) -> Table:
-    capacity, kinds = len(table.active), [(_SMALL, False), (_USUAL, False), (_LARGE, False), (_RICH, True)]
+    capacity, kinds = len(table.active), _kinds(rules)
+    largest = max(size for size, _ in kinds)
 
     def visit(state: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
         table, waiting, residual = state
-        members, moved = gather(table, waiting, rules.sampling, window, _USUAL, _LARGE)
+        members, moved = gather(table, waiting, rules.sampling, window, _USUAL, largest)
         # The first members are the most tightly coupled. A rich one among them makes the group rich.
-        special, leading = table.paths.rich[members] & (members < capacity), jnp.arange(_LARGE) < _RICH
-        rich = jnp.any(special & leading)
+        special, leading = table.paths.rich[members] & (members < capacity), jnp.arange(largest) < _RICH
+        rich = (jnp.any(special & leading) | rules.sampling.pattern.per_sample) & kinds[-1][1]
         members = jnp.where(jnp.where(rich, leading, ~special), members, capacity)
         group = table.rows(members)
         group = group._replace(active=group.active & (members < capacity))
@@ -108,8 +117,8 @@ def visit_all(table: Table, residual: Array, window: Window, rules: Pass) -> Tab
         kind = jnp.where(
             rich, len(kinds) - 1, group.active[_SMALL:].any().astype(int) + group.active[_USUAL:].any().astype(int)
         )
-        rows, after = lax.switch(kind, [partial(improve, *each) for each in kinds if rules.rich or not each[1]])
-        residual += moved.expand(after - before)
+        rows, after = lax.switch(kind, [partial(improve, *each) for each in kinds])
+        residual += moved.expand(after - before, rules.sampling)
         return table.put(members, rows), waiting.at[members].set(False, mode="drop"), residual
 
     return lax.while_loop(lambda state: state[1].any(), visit, (table, table.restless, residual))[0]

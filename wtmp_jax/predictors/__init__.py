@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import require
-from ..estimation.recording import as_history, checked
-from ..model import Link
+from ..estimation.history import accepted
+from ..model import Link, Pilots, Radio
 from .auto import Auto
-from .base import Prediction, Predictor, check_horizon
+from .base import Prediction, Predictor, Request
 from .hold import Hold
 from .linear import Linear
+from .own import by_function
 from .pad import Pad
 from .paths import Paths
 from .tracker import Tracker
@@ -20,7 +20,7 @@ from .wtmp import Wtmp
 
 __all__ = ["Auto", "Hold", "Linear", "Pad", "Paths", "Prediction", "Tracker", "Wtmp", "predict"]
 
-Method = str | Callable[[Array, Link, int], Prediction | Array]
+Method = str | Callable[..., Prediction | Array]
 METHODS: dict[str, Predictor] = {
     "hold": Hold(),
     "linear": Linear(),
@@ -31,25 +31,34 @@ METHODS: dict[str, Predictor] = {
 }
 
 
-def predict(h: ArrayLike, link: Link, horizon: int, method: Method = "auto") -> Prediction:
+def predict(
+    h: ArrayLike,
+    link: Link,
+    horizon: int,
+    method: Method = "auto",
+    *,
+    pilots: Pilots | None = None,
+    shift_hz: ArrayLike = 0.0,
+    calibration: Radio | None = None,
+) -> Prediction:
     """Predict the next `horizon` slots of h[time, ue_antenna, bs_antenna, subcarrier], oldest first.
 
     Pure, compiled on first use, and fit for `jit` (with `horizon` and `method` static), `vmap` and `grad`.
+    A whole sample, tone or antenna that is zero or NaN counts as not measured. A method refuses by name
+    whatever it cannot use.
 
     Args:
         method: "auto", "paths", "wtmp", "pad", "linear" or "hold"; a configured predictor such as
-            `Wtmp(pursuit="omp")`; or your own function of (h, link, horizon) that returns the future.
+            `Wtmp(pursuit="omp")`; or your own function of (h, link, horizon) that returns the future. It gets
+            `pilots`, `shift_hz` and `calibration` if it has such keywords, and otherwise h with its gaps filled.
+        pilots: which entries were measured, when, and through which combiner.
+        shift_hz: predict the tones `subcarrier_hz + shift_hz`.
+        calibration: a radio whose antenna gains and filter are known, as from `calibrate`.
     """
     if isinstance(method, str):
         require(method in METHODS, f"unknown method {method!r}; choose from {', '.join(METHODS)}")
         method = METHODS[method]
     if isinstance(method, Predictor):
-        return method(h, link, horizon)
+        return method(h, link, horizon, pilots=pilots, shift_hz=shift_hz, calibration=calibration)
     require(callable(method) and not isinstance(method, type), f"method must be a name or a predictor, not {method!r}")
-    h = checked(as_history(h), link)
-    result = method(h, link, check_horizon(horizon))
-    if not isinstance(result, Prediction):
-        result = Prediction(jnp.asarray(result), ok=jnp.isfinite(h).all() & jnp.any(h != 0))
-    shape = (horizon, *h.shape[1:])
-    require(result.h.shape == shape, f"the predictor returned shape {result.h.shape}, not {shape}")
-    return result
+    return by_function(method, *accepted(h, link, pilots), link, Request.of(horizon, link, shift_hz), calibration)

@@ -1,113 +1,99 @@
-"""Blends `paths` and `linear` by how well each predicts the end of the history."""
+"""Blends `paths`, `linear` and `hold` by how well each predicts the end of the history."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import abs2, eps, setting, times, tiny
-from ..estimation import FoundPaths, noise_power
 from ..estimation.ageing import phases_related
-from ..model import Link
+from ..estimation.history import History
+from ..estimation.noise import noise_of
+from ..model import Link, Pilots
+from ..model.radio import aligned
 from ..pathwise.crosscheck import crosschecked
+from ..pathwise.observed import Observed
 from ..pathwise.outlook import NOISE_DOUBT
-from .base import Prediction, Predictor
-from .linear import Filter, Linear, filter_order, from_taps, to_taps
-from .paths import Paths
+from ..pathwise.routes import Route
+from .base import Prediction, Predictor, Request
+from .linear import Linear
+from .paths import EVERYTHING, Paths
+from .rivals import Candidate, rivals
 
 _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under a percent
-_STALENESS = 0.3  # the share by which a filter's error grows over one more length of its history
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
+_LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
 _WORST = 1e6  # signal powers
 
 
-class _Candidate(NamedTuple):
-    forecast: Callable[[], Array]
-    error: Array  # [horizon]: the error power per entry that is expected, however far past the signal's
-    allowance: Array | float = 0.0  # for what the history cannot show
-    paths: FoundPaths | None = None
-
-
-def _power(x: Array, time_axis: int) -> Array:
-    return jnp.mean(abs2(x), tuple(axis for axis in range(x.ndim) if axis != time_axis))
-
-
-def _linear(method: Linear, h: Array, link: Link, horizon: int, noise: Array) -> _Candidate:
-    """The filter's own error model, scaled by how a filter fitted without the last quarter did on it."""
-    taps = to_taps(h, link)
-    model = Filter.fit(taps, filter_order(method, len(h)))
-    run = partial(model.run, taps, horizon)
-    taps, model = lax.stop_gradient((taps, model))
-    error, kept = jnp.mean(model.error(horizon), 1), len(h) - max(1, len(h) // 4)
-    if kept >= 2:
-        early = Filter.fit(taps[:, :kept], min(filter_order(method, len(h)), kept // 2))
-        missed = _power(early.run(taps[:, :kept], len(h) - kept) - taps[:, kept:], 1)
-        error *= jnp.maximum(jnp.mean(missed / (jnp.mean(early.error(len(h) - kept), 1) + tiny(noise))), 1)
-    else:  # too short to test: a change of phase alone could be chance
-        change = _power(taps[:, -1:] - taps[:, -2:-1], 1)
-        error = jnp.maximum(error, change * jnp.arange(1, horizon + 1, dtype=error.dtype))
-    error *= len(taps) / h.shape[3]
-    ageing = 1 + _STALENESS * jnp.arange(1, horizon + 1, dtype=error.dtype) / len(h)
-    error = ageing * jnp.maximum(error - noise, NOISE_DOUBT * noise)
-    return _Candidate(lambda: from_taps(run(), link, h.shape[1]), error)
-
-
-def _paths(method: Paths, h: Array, link: Link, horizon: int, noise: Array) -> _Candidate:
-    future, found, outlook = crosschecked(h, link, method, horizon, noise)
-    return _Candidate(lambda: future, outlook.shown(), outlook.allowance, found)
-
-
 class Auto(Predictor):
-    """The default. It weighs `paths` and `linear` at each horizon, and shrinks what it cannot trust toward zero.
+    """The default. It weighs its methods at each horizon, and shrinks what it cannot trust toward zero.
 
-    The result holds the weights and the expected error. Without positions only `linear` takes part.
-    A gradient passes through the forecasts, and takes the weights as given.
+    The result holds the weights and the expected error. `linear` and `hold` work on the history with the passing
+    part of the radio taken out, and only where they can use the pilots; `hold` only on unsynchronised samples.
+    A gradient passes through the forecasts, and takes the weights and the radio as given.
 
     Attributes:
         paths, linear: the settings of the two methods.
     """
 
-    paths: Paths = setting(Paths())
+    paths: Paths = setting(Paths(calibrated=False))
     linear: Linear = setting(Linear())
-    _serves_weak_antennas: ClassVar[bool] = True
+    uses: ClassVar[tuple[str, ...]] = EVERYTHING
 
-    def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
-        noise = noise_power(lax.stop_gradient(h), link)
-        candidates = {"linear": _linear(self.linear, h, link, horizon, noise)}
-        found = None
-        if link.aperture is not None and link.aperture.searchable:
-            candidates["paths"] = _paths(self.paths, h, link, horizon, noise)
-            found = candidates["paths"].paths
-        errors = lax.cummax(lax.stop_gradient(jnp.stack([each.error for each in candidates.values()])), 1)
-        errors = jnp.clip(jnp.nan_to_num(errors, nan=_WORST), eps(h) ** 2, _WORST)
+    def _route(self, h: Any, link: Link, pilots: Pilots) -> Route:
+        return Route.of(h, link, pilots, self.paths, must_search=False)
+
+    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
+        link, noise = history.link, noise_of(lax.stop_gradient(history))
+        ahead_s, tones = request.ahead_s(link), request.tones(link)
+        main = route.chosen(
+            route.each(lambda free: crosschecked(Observed.of(history, free), self.paths, ahead_s, tones, noise))
+        )
+        candidates = {"paths": Candidate(lambda: main.h, main.outlook.shown())}
+        if history.combiner is None and tones is None:
+            candidates |= rivals(self.linear, history, request, main.radio, noise, candidates["paths"].error[0])
+        errors = lax.stop_gradient(jnp.stack([each.error for each in candidates.values()]))
+        errors = jnp.clip(jnp.nan_to_num(errors, nan=_WORST, posinf=_WORST), eps(noise) ** 2, _WORST)
         shares = jax.nn.softmax(-2 * jnp.log(errors), 0)
-        error = jnp.sum(shares * errors, 0)
+        shares = jnp.where(jnp.max(shares, 1, keepdims=True) > _NO_SHARE, shares, 0)
+        error, unsynchronised = jnp.sum(shares * errors, 0), main.radio.unsynchronised
 
-        def part(name: str) -> Array:
-            return times(candidates[name].forecast(), shares[list(candidates).index(name), :, None, None, None])
+        def more(blend: Array, candidate: Candidate, share: Array) -> Array:
+            # Without a common clock, each forecast has its own idea of the phase.
+            future, offsets = candidate.forecast(), link.band.offset[link.band.place]
+            future = lax.cond(unsynchronised, lambda: _in_step(future, blend, offsets), lambda: future)
+            return blend + times(future, share[:, None, None, None])
 
-        if "paths" in candidates:
-            counts = jnp.max(shares[0]) > _NO_SHARE
-            blend = lax.cond(counts, lambda rest: rest + part("linear"), lambda rest: rest, part("paths"))
-        else:
-            blend = part("linear")
+        blend = times(main.h, shares[0, :, None, None, None])
+        for candidate, share in list(zip(candidates.values(), shares, strict=True))[1:]:
+            blend = lax.cond(share.any(), lambda x, c=candidate, s=share: more(x, c, s), lambda x: x, blend)
 
         # A forecast of power p and error e is best scaled by about 1 - e/(p + signal).
-        signal, power = jnp.maximum(1 - noise, NOISE_DOUBT), _power(lax.stop_gradient(blend), 0)
-        trust = jnp.clip(1 - _CAUTION * error / (signal + power), 0, 1)
-        trust *= jnp.minimum(signal / (power + tiny(h)), 1) ** jnp.minimum(2 * error / signal, 0.5)
-        coherent = lax.cond(error[0] < 0.1 * signal, lambda _: jnp.ones((), bool), phases_related, lax.stop_gradient(h))
-        trust = jnp.where(coherent, trust, 0)
-        weights = shares * trust[None]
-        error += jnp.nan_to_num(
-            sum(share * each.allowance for share, each in zip(shares, candidates.values(), strict=True))
-        )
+        signal = jnp.maximum(1 - noise, NOISE_DOUBT)
+        power = jnp.mean(abs2(lax.stop_gradient(blend)), (1, 2, 3), where=history.wanted[None, None])
+        trust = jnp.clip(1 - _CAUTION * error / (signal + jnp.nan_to_num(power)), 0, 1)
+        trust *= jnp.minimum(signal / (jnp.nan_to_num(power) + tiny(noise)), 1) ** jnp.minimum(2 * error / signal, 0.5)
+        if history.age_s is None:
+            explained = (error[0] < 0.1 * signal) | unsynchronised | history.gapped
+            trust *= lax.cond(explained, lambda _: explained, phases_related, lax.stop_gradient(history.h)).astype(
+                trust.dtype
+            )
+        trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), trust)
+        error += jnp.nan_to_num(shares[0] * main.outlook.allowance)
+        expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)
         return Prediction(
             times(blend, trust[:, None, None, None]),
-            paths=found,
-            expected_nmse=jnp.minimum(trust * error / signal + (1 - trust) ** 2, 1),
-            weights={"paths": 0 * trust, **dict(zip(candidates, weights, strict=True))},
+            paths=main.paths,
+            expected_nmse=jnp.minimum(expected, 1),
+            weights={"linear": 0 * trust, "hold": 0 * trust} | dict(zip(candidates, shares * trust[None], strict=True)),
+            radio=main.radio,
         )
+
+
+def _in_step(future: Array, other: Array, tones: Array) -> Array:
+    """With the phase and the timing of the `other`, and its own gain."""
+    turned = aligned(*lax.stop_gradient((future, other)), tones)
+    factor = jnp.sum(turned * lax.stop_gradient(future).conj(), (1, 2), keepdims=True)
+    return future * jnp.where(factor != 0, jnp.sign(factor), 1)

@@ -1,33 +1,37 @@
-"""What all predictors share: the result, the checks, and the handling of scale and dead elements."""
+"""What all predictors share: the request, the result, the checks, and the way back to the user's scale."""
 
 import abc
 import dataclasses
 import numbers
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float
 
-from .._numerics import cast, compiled, require, times
-from ..estimation.found import FoundPaths, rescaled_paths
-from ..estimation.recording import as_history, checked, live_parts, normalised
-from ..model import Link
+from .._numerics import compiled, is_traced, require
+from ..estimation.found import FoundPaths
+from ..estimation.history import History, accepted
+from ..model import Link, Pilots, Radio
+from ..pathwise.routes import Route
 
 
 class Prediction(eqx.Module):
     """A predicted channel, and what the method knows about it.
 
     Attributes:
-        h: the future, starting with the slot that follows the history.
-        ok: false if the history was all zeros or not finite, or the link was not `valid`. Outside `jit`
-            that raises instead.
+        h: the future, starting with the slot that follows the last row of the history.
+        ok: false if the history was all zeros or held a NaN that is no gap, or the link was not `valid`.
+            Outside `jit` that raises instead.
         paths: the paths that `paths` or `auto` found.
-        expected_nmse: from `auto`, its own estimate of the error at each horizon, as a power ratio.
+        expected_nmse: from `auto`, its own estimate of the error at each horizon, as a power ratio. For
+            unsynchronised samples it is the error after the best common gain, phase and delay.
         weights: from `auto`, the weight of each method in `h` at each horizon. What they lack of 1 is
             shrinkage toward zero.
+        radio: what `paths` or `auto` found of the radio.
     """
 
     h: Complex[Array, "*batch horizon ue bs subcarrier"]
@@ -35,6 +39,7 @@ class Prediction(eqx.Module):
     paths: FoundPaths | None = None
     expected_nmse: Float[Array, "*batch horizon"] | None = None
     weights: dict[str, Array] | None = None
+    radio: Radio | None = None
 
 
 def check_horizon(horizon: int) -> int:
@@ -44,32 +49,98 @@ def check_horizon(horizon: int) -> int:
     return int(horizon)
 
 
-def rescaled(result: Prediction, h: Array, link: Link, scale: Array, keep_weak: bool = False) -> Prediction:
-    """A prediction made from the normalised history `h`, at the user's scale and with dead parts at zero."""
-    antennas, tones = live_parts(h)
-    factor = jnp.where(link.valid, jnp.where((antennas | keep_weak)[:, None] & tones[None], scale, 0), jnp.nan)
-    paths, ok = result.paths and rescaled_paths(result.paths, scale), jnp.isfinite(scale) & tones.any() & link.valid
-    return dataclasses.replace(result, h=times(result.h, factor[None, None]), paths=paths, ok=ok)
+class Request(eqx.Module):
+    """What is to be predicted."""
+
+    horizon: int = eqx.field(static=True, converter=check_horizon)
+    shift_hz: Any = None
+    times_s: Any = None  # [horizon] after the last row, in place of the slots
+
+    @classmethod
+    def of(cls, horizon: int, link: Link, shift_hz: ArrayLike) -> "Request":
+        require(np.shape(shift_hz) == (), f"shift_hz must be one number, not of shape {np.shape(shift_hz)}")
+        if is_traced(shift_hz):
+            return cls(horizon, shift_hz)
+        shift = np.asarray(shift_hz)
+        require(shift.dtype.kind in "iuf" and np.isfinite(shift), f"shift_hz must be a finite number, not {shift_hz!r}")
+        require(
+            is_traced(link) or abs(shift) < link.carrier_hz / 2, "shift_hz is a shift of the tones, not a new carrier"
+        )
+        return cls(horizon, shift.astype(float) if shift else None)
+
+    def ahead_s(self, link: Link) -> Array:
+        if self.times_s is not None:
+            return jnp.asarray(self.times_s, link.slot_s.dtype)
+        return link.slot_s * jnp.arange(1, self.horizon + 1, dtype=link.slot_s.dtype)
+
+    def tones(self, link: Link) -> Array | None:
+        """In tone spacings from the middle of the link's band, or None for its own."""
+        if self.shift_hz is None:
+            return None
+        band = link.band
+        return band.offset[band.place] + jnp.asarray(self.shift_hz, band.offset.dtype) / band.spacing_hz
+
+
+def refuse_unused(name: str, used: tuple[str, ...], pilots: Pilots, request: Request) -> None:
+    for key in (*pilots.given, *("shift_hz",) * (request.shift_hz is not None)):
+        flag = " (--shift-hz)" * (key == "shift_hz")
+        require(key in used, f"'{name}' cannot use {key}{flag}; 'auto' and 'paths' can")
 
 
 class Predictor(eqx.Module):
     """A method with its settings. It is hashable and has no array leaves, so `jit` takes it either way."""
 
-    _least_samples: ClassVar[int] = 2
-    _serves_weak_antennas: ClassVar[bool] = False  # a geometric model would predict them at full strength
+    least_samples: ClassVar[int] = 2
+    uses: ClassVar[tuple[str, ...]] = ("observed",)  # of the pilots' keys and shift_hz; the others are refused
 
-    def __call__(self, h: ArrayLike, link: Link, horizon: int) -> Prediction:
-        return _run(self, as_history(h), link, check_horizon(horizon))
+    def __call__(
+        self,
+        h: ArrayLike,
+        link: Link,
+        horizon: int,
+        *,
+        pilots: Pilots | None = None,
+        shift_hz: ArrayLike = 0.0,
+        calibration: Radio | None = None,
+    ) -> Prediction:
+        """See `predict`."""
+        (h, pilots), request = accepted(h, link, pilots), Request.of(horizon, link, shift_hz)
+        return run(self, h, link, pilots, calibration, request, self.planned(h, link, pilots, request))
+
+    def planned(self, h: Any, link: Link, pilots: Pilots, request: Request) -> Route:
+        """@private Refuses what the method cannot use, and says which engine is to run."""
+        least, name = self.least_samples, type(self).__name__.lower()
+        require(len(h) >= least, f"the history is too short: '{name}' needs at least {least} samples, not {len(h)}")
+        refuse_unused(name, self.uses, pilots, request)
+        return self._route(h, link, pilots)
+
+    def _route(self, h: Any, link: Link, pilots: Pilots) -> Route:
+        return Route((False,))
 
     @abc.abstractmethod
-    def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
-        """Predict from a history of unit power, with the link in the same precision."""
+    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
+        """The future at the history's unit power. The paths are at the user's scale."""
+
+
+def rescaled(result: Prediction, history: History, request: Request) -> Prediction:
+    h = history.response.applied(result.h, history.link, request.tones(history.link))
+    return dataclasses.replace(result, h=h, ok=history.ok)
 
 
 @compiled
-def _run(predictor: Predictor, h: Array, link: Link, horizon: int) -> Prediction:
-    h, scale = normalised(checked(h, link))
-    least, name = predictor._least_samples, type(predictor).__name__.lower()
-    require(len(h) >= least, f"the history is too short: '{name}' needs at least {least} samples, not {len(h)}")
-    result = predictor._forecast(h, cast(link, h.dtype), horizon)
-    return rescaled(result, h, link, scale, predictor._serves_weak_antennas)
+def run(
+    predictor: Predictor,
+    h: ArrayLike,
+    link: Link,
+    pilots: Pilots,
+    calibration: Radio | None,
+    request: Request,
+    route: Route,
+) -> Prediction:
+    history = History.of(h, link, pilots, calibration)
+    return rescaled(predictor._forecast(history, request, route), history, request)
+
+
+def without_weak(h: Array, history: History) -> Array:
+    """A geometric model would predict an element that is all but dead at full strength."""
+    return jnp.where(history.weak[None, None, :, None], 0, h)

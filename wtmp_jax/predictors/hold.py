@@ -1,19 +1,25 @@
-"""No prediction: the last sample stands for the future."""
+"""No prediction: the last measurement stands for the future."""
 
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..model import Link
-from .base import Prediction, Predictor
+from ..estimation.history import History
+from ..pathwise.routes import Route
+from .base import Prediction, Predictor, Request
+
+
+def last_measured(h: Array, seen: Array) -> Array:
+    """[1, ue, bs, subcarrier]."""
+    return jnp.take_along_axis(h, len(h) - 1 - jnp.argmax(seen[::-1], 0, keepdims=True), 0)
 
 
 class Hold(Predictor):
-    """Repeats the last sample."""
+    """Repeats the last measured value of each entry. One that was never measured is zero."""
 
-    _least_samples: ClassVar[int] = 1
-    _serves_weak_antennas: ClassVar[bool] = True
+    least_samples: ClassVar[int] = 1
+    uses: ClassVar[tuple[str, ...]] = ("observed", "time_s")
 
-    def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
-        return Prediction(jnp.repeat(h[-1:], horizon, 0))
+    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
+        return Prediction(jnp.repeat(last_measured(history.h, history.seen), request.horizon, 0))

@@ -1,6 +1,6 @@
 """Autoregression on the delay taps. Antennas only supply examples, so their positions do not matter."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +8,13 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from .._numerics import abs2, eps, require, setting, times, tiny
+from ..estimation.filling import filled
+from ..estimation.history import History
+from ..estimation.noise import noise_of
 from ..model import Link
+from ..pathwise.routes import Route
 from ..transforms.time_frequency import from_delay, to_delay
-from .base import Prediction, Predictor
+from .base import Prediction, Predictor, Request
 
 _LONGEST = 10
 
@@ -79,9 +83,10 @@ class Linear(Predictor):
     """
 
     order: int | None = setting(None)
-    _serves_weak_antennas: ClassVar[bool] = True
 
-    def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
+    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
+        link, horizon, noise = history.link, request.horizon, noise_of(history)
+        h = filled(history, noise)
         taps = to_taps(h, link)
         return Prediction(from_taps(Filter.fit(taps, filter_order(self, len(h))).run(taps, horizon), link, h.shape[1]))
 

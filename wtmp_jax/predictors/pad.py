@@ -1,15 +1,17 @@
 """PAD, by Yin, Wang, Liu and Gesbert (2020), which the paper compares itself with."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from .._numerics import abs2, setting
-from ..estimation import noise_power, prony
-from ..model import Link
+from ..estimation import prony
+from ..estimation.filling import filled
+from ..estimation.history import History
+from ..estimation.noise import noise_of
+from ..pathwise.routes import Route
 from ..transforms import AngularBasis, select_support
 from ..transforms.support import noise_ceiling
 from ..transforms.time_frequency import from_delay, to_delay
-from .base import Prediction, Predictor
+from .base import Prediction, Predictor, Request, without_weak
 
 
 class Pad(Predictor):
@@ -26,8 +28,10 @@ class Pad(Predictor):
     truncate: bool = setting(True)
     unit_circle: bool = setting(True)
 
-    def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
-        basis, noise = AngularBasis(link), noise_power(h, link)
+    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
+        link, horizon, noise = history.link, request.horizon, noise_of(history)
+        h = filled(history, noise)
+        basis = AngularBasis(link)
         bins = to_delay(basis.project(h), link)
         support = select_support(jnp.mean(abs2(bins), 0), self.gamma, floor=noise_ceiling(noise, len(h)))
         series = jnp.moveaxis(jnp.where(support[None], bins, 0), 0, -1)
@@ -39,4 +43,4 @@ class Pad(Predictor):
             unit_circle=self.unit_circle,
         )
         future = jnp.moveaxis(fit.at(len(h) + jnp.arange(horizon)), -1, 0)
-        return Prediction(basis.expand(from_delay(future, link)))
+        return Prediction(without_weak(basis.expand(from_delay(future, link)), history))

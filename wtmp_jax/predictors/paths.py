@@ -1,25 +1,32 @@
 """Finds every path, polishes all of them together, and extrapolates each by itself."""
 
-from jax import Array
+from typing import Any, ClassVar
 
-from ..model import Link
+import jax.numpy as jnp
+
+from ..estimation.history import History
+from ..model import Link, Pilots
 from ..pathwise.observed import Observed
-from ..pathwise.report import report
+from ..pathwise.routes import Route
 from ..pathwise.settings import Settings
-from ..pathwise.state import Fit
-from .base import Prediction, Predictor
+from ..pathwise.solution import Solution
+from .base import Prediction, Predictor, Request
+
+EVERYTHING = ("observed", "time_s", "combiner", "shift_hz")
 
 
-def extrapolated(observed: Observed, fit: Fit, horizon: int) -> Prediction:
-    fit, sampling = observed.attached(fit), observed.sampling
-    return Prediction(observed.at(fit, sampling.ahead(horizon).slots), paths=report(fit, sampling, observed.link))
+def extrapolated(solution: Solution, request: Request) -> Prediction:
+    h = solution.channel(solution.sampling.after(request.ahead_s(solution.link)), request.tones(solution.link))
+    live = (solution.response.antennas != 0)[None, None, :, None]
+    return Prediction(jnp.where(live, h, 0), paths=solution.paths(), radio=solution.radio())
 
 
 class Paths(Predictor, Settings):
-    """The most accurate method wherever the element positions are known and the array is calibrated.
+    """The most accurate method wherever the channel is a sum of paths.
 
     It learns from the history the noise level and the number of paths; which sources move, and which paths
-    reach only part of the array; and whether Dopplers drift, delays drift, beams squint or amplitudes spread.
+    reach only part of the array; whether Dopplers drift, delays drift, beams squint or amplitudes spread; and
+    the radio. Without positions, or with wrong ones, each path has a free signature over the antennas.
 
     Attributes:
         max_paths: the capacity, rounded up to a multiple of 32. Unused capacity costs no time, except
@@ -27,9 +34,19 @@ class Paths(Predictor, Settings):
         max_rounds: the most rounds of detection and polish; the fit ends when a round gains nothing.
         grid: where new paths are looked for.
         without: ingredients to leave out, for ablations: any of "refinement", "pencil", "twins", "annealing",
-            "gain_prior", "delay_drift", "doppler_rate", "squint", "motion", "spreading" and "visibility".
+            "gain_prior", "delay_drift", "doppler_rate", "squint", "motion", "spreading", "visibility",
+            "antenna_gains", "filter", "sample_offsets", "outliers" and "signatures".
+        calibrated: false fits a gain for each antenna if the data ask for it, as `auto` and `fit` do.
     """
 
-    def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
-        observed = Observed.of(h, link)
-        return extrapolated(observed, observed.fit(self), horizon)
+    uses: ClassVar[tuple[str, ...]] = EVERYTHING
+
+    def _route(self, h: Any, link: Link, pilots: Pilots) -> Route:
+        return Route.of(h, link, pilots, self, must_search=True)
+
+    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
+        def predict(free: bool) -> Prediction:
+            observed = Observed.of(history, free)
+            return extrapolated(observed.solved(observed.fit(self)), request)
+
+        return route.chosen(route.each(predict))

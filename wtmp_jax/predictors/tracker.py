@@ -1,5 +1,7 @@
 """Follows the paths from slot to slot, instead of finding them afresh."""
 
+import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,16 +10,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import as_complex, cast, compiled, require, setting
-from ..estimation.recording import as_history, checked, normalised
-from ..model import Link
+from .._numerics import as_complex, compiled, require, setting
+from ..estimation.history import History, accepted
+from ..model import Link, Pilots, Radio
 from ..pathwise.observed import Observed
 from ..pathwise.rounds import Effort
+from ..pathwise.routes import Route
 from ..pathwise.state import Fit, advanced
-from .base import Prediction, check_horizon, rescaled
+from .base import Prediction, Request, check_horizon, rescaled
 from .paths import Paths, extrapolated
 
 _PURSUIT_EVERY = 4  # steps between searches for paths too weak to show in the residual power
+
+
+class _Carried(NamedTuple):
+    fit: Fit
+    basis: Array | None  # of the signatures
+    scale: Array
 
 
 class TrackerState(NamedTuple):
@@ -25,8 +34,11 @@ class TrackerState(NamedTuple):
 
     history: Array
     link: Link
-    fit: Fit
-    scale: Array
+    pilots: Pilots
+    calibration: Radio | None
+    route: Route
+    tick_s: Array
+    carried: tuple[_Carried, ...]
     steps: Array
 
 
@@ -42,39 +54,98 @@ class Tracker(eqx.Module):
     horizon: int = eqx.field(static=True, converter=check_horizon)
     method: Paths = setting(Paths())
 
-    def start(self, h: ArrayLike, link: Link) -> tuple[TrackerState, Prediction]:
-        """Fit the history h[time, ue, bs, subcarrier], whose length becomes that of the window."""
-        history = checked(as_history(h), link)
-        require(len(history) >= 2, f"the history is too short: tracking needs at least 2 samples, not {len(history)}")
-        return _update(self, _blank(self.method, history, link), history)
+    def start(
+        self, h: ArrayLike, link: Link, *, pilots: Pilots | None = None, calibration: Radio | None = None
+    ) -> tuple[TrackerState, Prediction]:
+        """Fit the history h[time, ue, bs, subcarrier], whose length becomes that of the window. See `predict`."""
+        return started(self, accepted(h, link, pilots)[0], link, pilots or Pilots(), calibration, Request(self.horizon))
 
-    def step(self, state: TrackerState, sample: ArrayLike) -> tuple[TrackerState, Prediction]:
-        """Take in the next sample [ue, bs, subcarrier], and predict the `horizon` slots after it."""
-        sample, shape = as_complex(sample), state.history.shape[1:]
-        require(sample.shape == shape, f"a sample must have the shape {shape}, not {sample.shape}")
-        history = jnp.concatenate([state.history[1:], sample[None].astype(state.history.dtype)])
-        return _update(self, state, history)
+    def step(
+        self, state: TrackerState, sample: ArrayLike, pilots: Pilots | None = None
+    ) -> tuple[TrackerState, Prediction]:
+        """Take in the next sample [ue, bs, subcarrier], and predict the `horizon` slots after it.
+
+        Its `pilots` have a time axis of length 1, or none. They need a time or a combiner if those of `start` had.
+        """
+        return stepped(self, state, sample, pilots or Pilots(), Request(self.horizon))
+
+
+def started(
+    tracker: Tracker, h: Array, link: Link, pilots: Pilots, calibration: Radio | None, request: Request
+) -> tuple[TrackerState, Prediction]:
+    require(len(h) >= 2, f"the history is too short: tracking needs at least 2 samples, not {len(h)}")
+    route = Route.of(h, link, pilots, tracker.method, must_search=True)
+    state = _blank(tracker.method, as_complex(h), link, pilots, calibration, route)
+    return _update(tracker.method, state, state.history, state.pilots, request)
+
+
+def stepped(
+    tracker: Tracker, state: TrackerState, sample: ArrayLike, pilots: Pilots, request: Request
+) -> tuple[TrackerState, Prediction]:
+    sample, shape = as_complex(sample), state.history.shape
+    require(sample.shape == shape[1:], f"a sample must have the shape {shape[1:]}, not {sample.shape}")
+    history = jnp.concatenate([state.history[1:], sample[None].astype(state.history.dtype)])
+    return _update(tracker.method, state, history, state.pilots.followed_by(pilots, shape), request)
 
 
 @compiled
-def _blank(method: Paths, h: Array, link: Link) -> TrackerState:
-    link = cast(link, h.dtype)
-    return TrackerState(h, link, Observed.of(h, link).start(method), jnp.ones((), h.real.dtype), jnp.zeros((), int))
+def _blank(
+    method: Paths, h: Array, link: Link, pilots: Pilots, calibration: Radio | None, route: Route
+) -> TrackerState:
+    observed = jnp.broadcast_to(True if pilots.observed is None else pilots.observed, h.shape)
+    history = History.of(h, link, pilots := dataclasses.replace(pilots, observed=observed), calibration, strict=False)
 
+    def nothing(free: bool) -> _Carried:
+        observed = Observed.of(history, free)
+        basis = None if observed.basis is None else jnp.zeros_like(observed.basis)
+        return _Carried(observed.start(method), basis, jnp.ones_like(history.response.scale))
 
-@compiled
-def _update(tracker: Tracker, state: TrackerState, history: Array) -> tuple[TrackerState, Prediction]:
-    h, scale = normalised(history)
-    observed = Observed.of(h, state.link)
-    known = state.fit.table.active.any()
-    effort = Effort(routine=known, pursue=state.steps % _PURSUIT_EVERY == 0)
-    moved = advanced(state.fit, observed.sampling, jnp.where(known, state.scale / scale, 1))
-    fit = observed.fit(tracker.method, moved, effort)
-    prediction = rescaled(extrapolated(observed, fit, tracker.horizon), h, state.link, scale)
-    # A sample that is not finite spoils the windows that hold it, but not the fits after them.
-    fit, scale = jax.tree.map(
-        lambda new, old: jnp.where(prediction.ok, new, old),
-        (fit, scale),
-        (observed.start(tracker.method), state.scale),
+    tick_s = history.link.slot_s if history.age_s is None else -history.age_s[0] / (len(h) - 1)
+    return TrackerState(
+        h, history.link, pilots, calibration, route, tick_s, tuple(map(nothing, route.free)), jnp.zeros((), int)
     )
-    return TrackerState(history, state.link, *lax.stop_gradient((fit, scale)), state.steps + 1), prediction
+
+
+def _ticks(state: TrackerState, pilots: Pilots) -> Array:
+    """How far the middle of the window has moved."""
+    before, now = state.pilots.age_s(), pilots.age_s()
+    if before is None or now is None:
+        return jnp.ones_like(state.tick_s)
+    return (before[1] - before[0] + now[-1] - now[-2]).astype(state.tick_s.dtype) / 2 / state.tick_s
+
+
+def _in_basis(last: _Carried, basis: Array | None) -> Fit:
+    if basis is None or last.basis is None:
+        return last.fit
+    table, (antennas, parts) = last.fit.table, basis.shape
+    gains = table.paths.gains.reshape(-1, parts) @ (last.basis.T @ basis.conj()) * (parts / antennas)
+    return last.fit._replace(
+        table=table._replace(paths=table.paths._replace(gains=gains.reshape(len(table.active), -1)))
+    )
+
+
+@compiled
+def _update(
+    method: Paths, state: TrackerState, h: Array, pilots: Pilots, request: Request
+) -> tuple[TrackerState, Prediction]:
+    history = History.of(h, state.link, pilots, state.calibration, strict=False)
+
+    def follow(free: bool, last: _Carried) -> tuple[_Carried, Prediction]:
+        observed, known, scale = (
+            Observed.of(history, free, state.tick_s),
+            last.fit.table.active.any(),
+            history.response.scale,
+        )
+        ratio, blank = jnp.where(known, last.scale / scale, 1), observed.start(method)
+        moved = advanced(_in_basis(last, observed.basis), observed.sampling, _ticks(state, pilots), ratio)
+        moved = moved._replace(radio=jax.tree.map(partial(jnp.where, known), moved.radio, blank.radio))
+        fit = observed.fit(method, moved, Effort(routine=known, pursue=state.steps % _PURSUIT_EVERY == 0))
+        # A sample that is not finite spoils the windows that hold it, but not the fits after them.
+        carried = jax.tree.map(
+            partial(jnp.where, history.ok), _Carried(fit, observed.basis, scale), last._replace(fit=blank)
+        )
+        return lax.stop_gradient(carried), extrapolated(observed.solved(fit), request)
+
+    carried, predictions = zip(*state.route.each(follow, state.carried), strict=True)
+    state = state._replace(history=h, pilots=pilots, carried=carried, steps=state.steps + 1)
+    return state, rescaled(state.route.chosen(predictions), history, request)

@@ -6,11 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import require, setting
-from ..estimation import PolarGrid, SphericalGrid, matrix_pencil, noise_power, omp, somp
-from ..model import Link
+from ..estimation import PolarGrid, SphericalGrid, matrix_pencil, omp, somp
+from ..estimation.filling import filled
+from ..estimation.history import History
+from ..estimation.noise import noise_of
+from ..pathwise.routes import Route
 from ..transforms import AngularBasis, TimeFrequencyBasis, WavefrontTransform, select_support, wavefront_transform
 from ..transforms.support import noise_ceiling
-from .base import Prediction, Predictor
+from .base import Prediction, Predictor, Request, without_weak
 
 
 class Wtmp(Predictor):
@@ -47,13 +50,15 @@ class Wtmp(Predictor):
             self.support in ("energy", "magnitude"), f"support must be 'energy' or 'magnitude', not {self.support!r}"
         )
 
-    def _forecast(self, h: Array, link: Link, horizon: int) -> Prediction:
+    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
+        link, horizon, noise = history.link, request.horizon, noise_of(history)
+        h = filled(history, noise)
         flatten = WavefrontTransform(jnp.ones(h.shape[2], h.dtype))
         if self.wavefront:
             pursue = somp if self.pursuit == "somp" else omp
             sources = pursue(h, link, grid=self.grid, max_paths=self.max_paths, refined=self.refined)
             flatten = wavefront_transform(sources, link)
-        angular, noise = AngularBasis(link), noise_power(h, link)
+        angular = AngularBasis(link)
         beams = angular.project(flatten.apply(h)).reshape(len(h), -1, h.shape[3])
 
         fit = matrix_pencil(
@@ -68,7 +73,8 @@ class Wtmp(Predictor):
         if self.gamma != 1:
             basis = TimeFrequencyBasis(link, len(h) if self.time_frequency else 1)
             future = basis.keep(future, self._support(basis, lax.stop_gradient(beams), noise))
-        return Prediction(flatten.invert(angular.expand(future.reshape(horizon, h.shape[1], -1, h.shape[3]))))
+        future = flatten.invert(angular.expand(future.reshape(horizon, h.shape[1], -1, h.shape[3])))
+        return Prediction(without_weak(future, history))
 
     def _support(self, basis: TimeFrequencyBasis, beams: Array, noise: Array) -> Array:
         counts = basis.multiplicity[:, None]

@@ -1,0 +1,60 @@
+"""The error at the antennas that the pilots do not reach, or reach only through an ambiguous pattern."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics import abs2, times, tiny
+from ..estimation.history import History
+from ..estimation.polar import PolarGrid, PolarSearch
+from ..model.wavefront import atoms
+from .solution import Solution
+
+_FAR_RAD = 8.0  # of RMS phase between two directions that no fit would confuse on a whole array
+_ALIKE = 0.5  # the squared coherence of an exact alias, after the loss on a grid
+
+
+def _ambiguous(solution: Solution, grid: PolarGrid) -> Array:
+    """Whether a distant direction looks like that of the strongest path in every sample."""
+    table, sampling = solution.fit.table, solution.sampling
+    pattern, search = sampling.pattern, PolarSearch(grid, sampling.aperture)
+    source = table.terms.source[jnp.argmax(table.power)][None]
+    own = jnp.broadcast_to(atoms(sampling.aperture.points, source), (len(sampling.slots), len(sampling.site_weight), 1))
+    heard = times(pattern.through(own), pattern.rows[..., None])
+    match = lax.scan(
+        lambda total, x: (total + jnp.abs(search.correlate(x.T)[0]), None),
+        jnp.zeros((len(search.chirps), len(search.directions)), heard.real.dtype),
+        pattern.back(heard),
+    )[0]
+    norm2 = (
+        pattern.rows.sum()
+        if pattern.combiner is None
+        else search.power(pattern.combiner.reshape(-1, own.shape[1]).conj())
+    )
+    coherence2 = match**2 / (norm2 * jnp.sum(abs2(heard)) + tiny(match))
+    gap = search.directions - source[:, :-1]
+    if sampling.aperture.lattice.regular:  # the grating lobes of the array itself do no harm
+        step = sampling.aperture.lattice.step[None]
+        gap -= jnp.round(gap * step) / jnp.where(step > 0, step, 1)
+    far = search.visible & (jnp.sum((gap * sampling.resolution.cosines[None]) ** 2, 1) > _FAR_RAD**2)
+    return jnp.any(far[None] & (coherence2 > _ALIKE))
+
+
+def unheard(solution: Solution, history: History, grid: PolarGrid) -> Array:
+    """A power per entry."""
+    table, sampling, real = solution.fit.table, solution.sampling, solution.noise.dtype
+    users = jnp.mean(~history.seen.any((0, 2, 3)), dtype=real)
+    if history.combiner is None:
+        antennas = jnp.mean(~history.seen.any((0, 1, 3)) & history.wanted.any(1), dtype=real)
+    else:
+        antennas = jnp.ones((), real)
+    if solution.basis is not None or len(sampling.site_weight) == 1:
+        return users + antennas
+    variance = table.variance.source @ sampling.resolution.source**2
+    error = antennas * 2 * -jnp.expm1(-variance / 2) @ table.power / np.float32(table.paths.gains.shape[1]).astype(real)
+    missing = 1 - jnp.sum(sampling.pattern.rows) / jnp.maximum(sampling.slot_weight.sum(), 1) / len(
+        sampling.site_weight
+    )
+    doubt = (antennas > 0) | (jnp.sum(sampling.pattern.rows) < sampling.slot_weight.sum() * sampling.site_weight.sum())
+    ambiguous = lax.cond(doubt, lambda: _ambiguous(solution, grid), lambda: jnp.zeros((), bool))
+    return users + error + jnp.where(ambiguous, 2 * missing, 0)

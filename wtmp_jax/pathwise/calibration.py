@@ -1,0 +1,96 @@
+"""Fits the radio to given paths. Each part is a least-squares step in closed form, shrunk by a learned prior."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from .._numerics import TWO_PI, abs2, eps, join, phasor, times, tiny
+from ..model.radio import best_delay, passing
+from ..model.sampling import Sampling
+from .measured import Measured
+from .state import Fit, Hardware
+
+_SIGNIFICANT = 1.5  # the mean square of the estimates, in variances, below which they are noise
+_BY_CHANCE = 4.0  # standard deviations of that mean square
+_WIDEST = 3.0  # nepers
+_WRAPS_RAD = 2.5  # phases that reach so far may have wrapped, and then have no trend to speak of
+_DOUBTED = 1e-3  # the weight of an outlier: a sample that is all outliers may only be out of step
+
+
+def _detrended(values: Array, precision: Array, trends: Float[Array, "point trend"]) -> Array:
+    """Without a constant and the trends, which the paths can take instead."""
+    basis = jnp.concatenate(
+        [jnp.ones_like(values[:, None]), trends / (jnp.std(trends, 0, keepdims=True) + tiny(values))], 1
+    )
+    weighted = basis.T * (precision / (jnp.sum(precision) + tiny(values)))[None]
+    return values - basis @ jnp.linalg.solve(
+        weighted @ basis + 1e-6 * jnp.eye(basis.shape[1], dtype=values.dtype), weighted @ values
+    )
+
+
+def _shrunk(values: Array, precision: Array, rough: Array | None = None) -> Array:
+    """The posterior mean under a prior learned from the values. Zero if they, or their `rough` part, are noise."""
+    count = jnp.sum(precision > 0, dtype=values.dtype) + tiny(values)
+    square, proof = (jnp.sum(precision * x**2) / count for x in (values, values if rough is None else rough))
+    prior = jnp.maximum(square - 1, 0) * count / (jnp.sum(precision) + tiny(values))
+    real = proof > _SIGNIFICANT + _BY_CHANCE * jnp.sqrt(2 / count)
+    return jnp.where(real, values * prior * precision / (1 + prior * precision), 0)
+
+
+def _refitted(gain: Array, cross: Array, power: Array, noise: Array, trends: Array) -> Array:
+    """`cross` is Σ conj(model)·data for data with `gain` divided out, and `power` is Σ|model|²."""
+    total, precision = gain * times(cross, 1 / (power + tiny(power))), 2 * power / noise
+    level, phase = jnp.clip(jnp.log(jnp.abs(total) + tiny(power)), -_WIDEST, _WIDEST), jnp.angle(total)
+    wraps = jnp.any((precision > 10) & (jnp.abs(phase) > _WRAPS_RAD))
+    level, phase = (
+        _detrended(level, precision, trends[:, :0]),
+        jnp.where(wraps, phase, _detrended(phase, precision, trends)),
+    )
+    return jnp.exp(lax.complex(_shrunk(level, precision), _shrunk(phase, precision)))
+
+
+def calibrated(radio: Hardware, measured: Measured, model: Array, sampling: Sampling, antennas: bool) -> Hardware:
+    """One step for each of the effects that are on: the samples, the filter, and perhaps the antennas."""
+    effects, tones = radio.effects, sampling.tones
+    data, model = join(measured.corrected(radio, sampling)), join(jnp.where(measured.seen, model, 0))
+    weight = jnp.where(radio.outliers, _DOUBTED, 1) * sampling.pattern.cells.max(0)
+    products, squares = times(model.conj() * data, weight[None, None]), abs2(model) * weight[None, None]
+    cross, power, count = products.sum((0, 1)), squares.sum((0, 1)), sampling.counts * weight * data.shape[1]
+
+    late = best_delay(cross, tones)
+    best = abs2(jnp.sum(cross * phasor(late[:, None] * tones[None]), 1)) / (power.sum(1) + tiny(power))
+    noise = (jnp.sum(abs2(data) * weight[None, None]) - jnp.sum(best)) / jnp.maximum(jnp.sum(count), 1)
+    noise = jnp.maximum(noise, 30 * eps(noise))
+    middle = power @ tones / (power.sum(1) + tiny(power))
+    precision = 2 * TWO_PI**2 * jnp.sum(power * (tones[None] - middle[:, None]) ** 2, 1) / noise
+    delay, slots = radio.sample_delay + late, sampling.slots[:, None]
+    delay = jnp.where(
+        effects.samples, _shrunk(delay, precision, _detrended(delay, precision, slots)), radio.sample_delay
+    )
+    shifted = cross * phasor((delay - radio.sample_delay)[:, None] * tones[None])
+    gain = jnp.where(
+        effects.samples, _refitted(radio.sample_gain, shifted.sum(1), power.sum(1), noise, slots), radio.sample_gain
+    )
+    undone = 1 / passing(gain / radio.sample_gain, delay - radio.sample_delay, tones)
+
+    response = jnp.where(
+        effects.filter, _refitted(radio.filter, jnp.sum(cross * undone, 0), power.sum(0), noise, tones[:, None]), 1
+    )
+    undone *= (radio.filter / response)[None]
+    radio = radio._replace(sample_gain=gain, sample_delay=delay, filter=response)
+    if not antennas:
+        return radio
+    shape = (len(data), -1, radio.antenna_gain.shape[1])
+    cross, power = (x.sum((2, 3)).reshape(shape).sum(1) for x in (products * undone[None, None], squares))
+    points = sampling.aperture.points
+    trends = jnp.concatenate([points, jnp.sum(points**2, 1, keepdims=True)], 1)
+    gain = jax.vmap(_refitted, (1, 1, 1, None, None), 1)(radio.antenna_gain, cross, power, noise, trends)
+    return radio._replace(antenna_gain=jnp.where(effects.antennas, gain, 1))
+
+
+def steadied(fit: Fit, sampling: Sampling) -> Hardware:
+    """Timing offsets give all paths one drift, which may be far past any speed. The radio takes it back."""
+    power, radio = fit.table.power, fit.radio
+    drift = jnp.where(jnp.any(radio.sample_delay != 0), power @ fit.table.terms.drift / (power.sum() + tiny(power)), 0)
+    return radio._replace(sample_delay=radio.sample_delay - drift * sampling.relative_spacing * sampling.slots)

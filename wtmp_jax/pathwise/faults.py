@@ -1,0 +1,106 @@
+"""Tests whether the radio is at fault, before more paths are accepted in its place.
+
+Rays that have not been found leave something else around each path. A radio leaves the same around all of them,
+and it is rough: nothing that a path's own terms would bend to.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Complex, Float
+
+from .._numerics import abs2, join, split, times, tiny
+from ..model.paths import Physics, Wave, time_factor
+from ..model.sampling import Sampling
+from .causes import polynomials
+from .groups import separation
+from .settings import Recipe
+from .state import Effects, Fit
+
+_WITNESSES = 8  # the strongest paths
+_APART_RAD = 3.0  # nearer paths share what is left around them anyway
+_AGREEMENT, _SCORE = 0.5, 4.5  # the least correlation between paths, and its least standard score
+_AGREEMENT_OF_BEAMS = 0.15
+_QUARTILE = 0.29  # of the power of white noise, over its mean
+_ROUGH = 0.1  # the least share of the common part that polynomials do not explain
+_ABOVE_NOISE = 3.0
+_LEAST_DROOP = 3e-5  # of the power
+_SMOOTH_DEGREE = 4
+_ALONE, _MANY_SITES, _FLAT = 0.9, 32, 0.4  # a path with this much of the power testifies alone, by a flat spectrum
+
+
+def _rough(seen: Complex[Array, "point path"], x: Array, count: Array, degree: int) -> tuple[Array, Array, Array]:
+    """At unit noise: without polynomials along each axis of `x`, then with them, and the degrees of freedom left."""
+    live = (count > 0).astype(count.dtype)
+    whole = times(seen, (live * lax.rsqrt(count + tiny(count)))[:, None])
+    basis = polynomials(x, live, degree)
+    basis = jnp.concatenate([basis[0, :, :1], basis[1:].transpose(1, 0, 2).reshape(len(x), -1)], 1)
+    return whole - join(basis @ (basis.T @ split(whole))), whole, live.sum() - jnp.sum(basis**2)
+
+
+def _agree(seen: Array, freedom: Array | float, weight: Array, pairs: Array, least: float) -> Array:
+    """Whether the correlation between the paths is at least so high, and no chance."""
+    products = (seen.conj().T @ seen).real
+    size = weight * jnp.sqrt(jnp.diag(products))
+    votes = pairs * size[:, None] * size[None]
+    agreement = jnp.sum(pairs * weight[:, None] * weight[None] * products) / (jnp.sum(votes) + tiny(size))
+    score2 = agreement**2 * freedom * jnp.sum(votes) ** 2 / (jnp.sum(votes**2) + tiny(size))
+    return (agreement > least) & (score2 > _SCORE**2)
+
+
+def _shared(rough: Array, whole: Array, freedom: Array, weight: Array, pairs: Array, noise: Array) -> Array:
+    common, all_of_it = (jnp.sum(abs2(x @ weight.astype(x.dtype))) for x in (rough, whole))
+    stands_out = (common > _ABOVE_NOISE * noise * freedom) & (common > _ROUGH * all_of_it)
+    return _agree(rough, freedom, weight, pairs, _AGREEMENT) & stands_out
+
+
+def _across_the_array(
+    seen: Complex[Array, "site path"], weight: Array, pairs: Array, alone: Array, noise: Array
+) -> Array:
+    """Gains fill every beam, and rays only a few. So all beams count alike, however strong."""
+    taper = jnp.hanning(len(seen) + 2)[1:-1].astype(noise.dtype)
+    beams = jnp.fft.fft(times(seen, taper[:, None] * lax.rsqrt(jnp.sum(taper**2))), axis=0)
+    power = abs2(beams @ weight.astype(beams.dtype))
+    quiet = jnp.sort(power)[len(power) // 4] / _QUARTILE
+    agree = _agree(times(beams, lax.rsqrt(abs2(beams) + noise)), len(seen) / 2, weight, pairs, _AGREEMENT_OF_BEAMS)
+    white = alone & (quiet > _FLAT * jnp.mean(power)) & (quiet > _ABOVE_NOISE * noise) & (len(seen) >= _MANY_SITES)
+    return (agree & (quiet > noise)) | white
+
+
+def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling: Sampling, recipe: Recipe) -> Effects:
+    table, noise, no = fit.table, fit.beliefs.noise, jnp.zeros((), bool)
+    power, index = lax.top_k(table.power, _WITNESSES)
+    paths, weight = table.rows(index).paths, jnp.sqrt(power / (jnp.sum(power) + tiny(power)))
+    pairs = (jnp.sum(separation(paths.terms, paths.terms, sampling).values ** 2, 2) > _APART_RAD**2).astype(noise.dtype)
+    space = Wave.of(sampling, paths, Physics(no, no), False).factor()[0]
+    gains = times(paths.gains, lax.rsqrt(power + tiny(power))[:, None])
+    time, flat = (
+        time_factor(sampling, paths, False)[:, None] * gains[:, :, None, None],
+        residual.reshape(len(space), -1),
+    )
+
+    def shared(seen: Array, x: Array, count: Array, degree: int, share: float = 1.0, floor: Array = noise) -> Array:
+        rough, whole, freedom = _rough(seen, x, count, degree)
+        return _shared(rough, whole, share * freedom, weight, pairs, floor)
+
+    antennas = by_tone = by_slot = no
+    if recipe.antenna_gains:
+        profiles = split(jnp.concatenate([time, 1j * time])).reshape(2 * _WITNESSES, -1)
+        seen, alone = join(flat @ profiles.T) * space.conj(), power[0] > _ALONE * jnp.sum(table.power)
+        antennas = _across_the_array(seen, weight, pairs, alone, noise * sampling.per_site)
+    if recipe.filter or recipe.sample_offsets:
+        real, imaginary = join((split(space).T @ flat).reshape(2, _WITNESSES, *residual.shape[1:]))
+        seen = jnp.moveaxis(jnp.sum((real - 1j * imaginary) * time.conj(), 1), 0, 2)  # [slot, tone, path]
+        counts, tones, slots = sampling.counts, sampling.tones[None], sampling.slots[:, None]
+        # Unmodelled squint leaves a slight droop, so a smooth response has to be large.
+        large = jnp.maximum(noise, _LEAST_DROOP * jnp.sum(power) * sampling.entries / sampling.tone_weight.sum())
+        # Under hopping, whatever differs between samples would pass for steps in the filter.
+        within = (
+            seen - times(seen.sum(1, keepdims=True), (counts / (counts.sum(1, keepdims=True) + tiny(noise)))[..., None])
+        ).sum(0)
+        by_tone = shared(within, tones.T, counts.sum(0), 2) | shared(within, tones.T, counts.sum(0), 0, floor=large)
+        by_tone &= recipe.filter
+        lever = tones - (jnp.sum(counts * tones, 1) / (counts.sum(1) + tiny(noise)))[:, None]
+        late, degree = jnp.sum(seen.imag * lever[..., None], 1).astype(seen.dtype), min(_SMOOTH_DEGREE, len(slots) // 3)
+        by_slot = shared(seen.sum(1), slots, counts.sum(1), degree)
+        by_slot = (by_slot | shared(late, slots, jnp.sum(counts * lever**2, 1), degree, 0.5)) & recipe.sample_offsets
+    return Effects(antennas, by_tone, by_slot)

@@ -1,0 +1,53 @@
+"""The data of a fit, and the way between them and the sum of the paths: through the radio and the pilots."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from .._numerics import join, split
+from ..model.sampling import Sampling
+from .state import Hardware
+
+
+class Measured(NamedTuple):
+    """Both arrays are split along the tones. A row is a site, or a chain of the combiner."""
+
+    data: Float[Array, "row channel slot tone"]
+    seen: Bool[Array, "row channel slot tone"]
+
+    @classmethod
+    def of(cls, data: Array, seen: Array) -> "Measured":
+        return cls(split(data), jnp.concatenate([seen, seen], -1))
+
+    def corrected(self, radio: Hardware, sampling: Sampling) -> Array:
+        """With the radio divided out. Its gains are near enough to 1 for the noise to stay white."""
+
+        def divided() -> Array:
+            data = join(self.data) * (1 / radio.over_time(sampling))[None, None]
+            if sampling.pattern.combiner is None:
+                data *= (1 / radio.over_array(data.shape[1]))[:, :, None, None]
+            return split(data)
+
+        return lax.cond(jnp.stack(radio.effects).any(), divided, lambda: self.data)
+
+    def left(self, model: Array, radio: Hardware, sampling: Sampling) -> Array:
+        """What a sum of paths that has gone `through` the combiner leaves, outliers included."""
+        return jnp.where(self.seen, self.corrected(radio, sampling) - model, 0)
+
+
+def kept(x: Array, sampling: Sampling) -> Array:
+    """Split data without the cells that have no weight."""
+    return x * jnp.tile(sampling.pattern.cells.max(0), (1, 2))[None, None]
+
+
+def through(x: Array, sampling: Sampling, back: bool = False) -> Array:
+    """Split data from the sites to the chains of the combiner, if there is one, or `back` by its adjoint."""
+    pattern = sampling.pattern
+    if pattern.combiner is None:
+        return x
+    _, channels, slots, _ = x.shape
+    flat = join(x).transpose(2, 0, 1, 3).reshape(slots, len(x), -1)
+    flat = pattern.back(flat) if back else pattern.through(flat)
+    return split(flat.reshape(slots, flat.shape[1], channels, -1).transpose(1, 2, 0, 3))

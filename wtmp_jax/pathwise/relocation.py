@@ -1,0 +1,74 @@
+"""Finds the delay and the Doppler of a beam under an irregular pattern of pilots.
+
+Hopping, combs and uneven times give side lobes nearly as high as the peak. So all lobes are compared at their
+very tops, on a fine grid with a parabola through each point.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float
+
+from .._numerics import abs2, chunked, gram, join, matmul, phasor, times, tiny, vertex
+from ..model.pattern import WIDEST_PERIOD
+from ..model.sampling import Sampling
+
+_REACH, _STEPS = 5, 4  # delay cells searched on each side, and grid points in a cell of delay or of Doppler
+_EARLY = 1 / 16  # the share of a comb's range of delays that counts as early timing
+_LAST_RESORT = 0.01
+_WORK = 2**21
+
+
+def doppler_grid(sampling: Sampling) -> tuple[Array, Array]:
+    """The Dopplers, and which of them lie within one period of the pattern."""
+    count = _STEPS * len(sampling.slots)
+    reach = int(count * (WIDEST_PERIOD if sampling.timed else 1) / 2) + 1
+    dopplers = jnp.arange(-reach, reach + 1, dtype=sampling.slots.dtype) / count
+    return dopplers, jnp.abs(dopplers) <= sampling.pattern.doppler_period / 2 + 0.51 / count
+
+
+def relocated(
+    residual: Array,
+    sampling: Sampling,
+    space: Complex[Array, "site beam"],
+    blend: Complex[Array, "beam channel"],
+    delay: Float[Array, " beam"],
+) -> tuple[Array, Array, Array, Array]:
+    """Each beam's delay, Doppler and squared match, and the squared coherence of their factors over time."""
+    pattern, slots, tones, count = sampling.pattern, sampling.slots, sampling.tones, len(delay)
+    users, period = len(pattern.cells), pattern.delay_period
+
+    def smallest(delay: Array) -> Array:
+        return jnp.where(period < 1, (delay + _EARLY * period) % period - _EARLY * period, delay)
+
+    blend = blend.reshape(count, users, -1)
+    blend = times(blend, 1 / jnp.sqrt(jnp.sum(abs2(blend), 2, keepdims=True) + tiny(blend)))
+    beams = matmul(space.conj().T, join(residual).reshape(len(space), -1)).reshape(*blend.shape, len(slots), -1)
+    delay, step = smallest(delay), 1 / (_STEPS * (jnp.ptp(tones) + 1))
+    beams = jnp.sum(beams * blend[..., None, None], 2) * phasor(delay[:, None] * tones[None])[:, None, None]
+    offsets = step * jnp.arange(-_REACH * _STEPS, _REACH * _STEPS + 1, dtype=tones.dtype)
+    near = jnp.abs(offsets) <= period / 2 + step
+    taps, (dopplers, inside) = beams @ phasor(tones[:, None] * offsets[None]), doppler_grid(sampling)
+    steer = phasor(-slots[:, None] * dopplers[None])
+
+    def peak(taps: Array) -> tuple[Array, Array, Array]:
+        rows = jnp.swapaxes(taps, 2, 3).reshape(-1, len(slots))
+        size = jnp.sqrt(jnp.sum(abs2(matmul(rows, steer)).reshape(len(taps), users, len(offsets), -1), 1))
+        middle = size[:, 1:-1, 1:-1]
+        by_delay, more = vertex(size[:, :-2, 1:-1], middle, size[:, 2:, 1:-1])
+        by_doppler, yet_more = vertex(size[:, 1:-1, :-2], middle, size[:, 1:-1, 2:])
+        top = jnp.where(near[None, 1:-1, None] & inside[None, None, 1:-1], middle + more + yet_more, 0)
+        row, column = jnp.divmod(jnp.argmax(top.reshape(len(taps), -1), 1), top.shape[2])
+        place = np.arange(len(taps)), row, column
+        doppler = dopplers[column + 1] + by_doppler[place] * (dopplers[1] - dopplers[0])
+        return offsets[row + 1] + step * by_delay[place], doppler, top[place] ** 2
+
+    offset, doppler, power = chunked(peak, taps, max(1, _WORK // (users * len(offsets) * len(dopplers))))
+    # A peak near the end of the reach may be the side lobe of one beyond it. It is left as a last resort.
+    power = jnp.where(jnp.abs(offset) <= (_REACH - 2) * _STEPS * step, power, _LAST_RESORT * power)
+    delay += offset
+    # A comb that steps through its offsets has another Doppler in each of its ranges of delay.
+    power = jnp.where(jnp.abs(smallest(delay) - delay) < period / 2, power, power / 2)
+    atoms = phasor(slots[:, None, None] * doppler[None, None] - tones[None, :, None] * delay[None, None])
+    products = gram(times(atoms[None], pattern.cells[..., None]).reshape(users, -1, count))
+    return delay, doppler, power, jnp.sum(abs2(products), 0) / (jnp.sum(pattern.cells.sum((1, 2)) ** 2) + tiny(power))

@@ -1,0 +1,95 @@
+"""A blind first guess at each sample's phase and timing, for when they are too wild for any path to be found.
+
+The delay profiles of the strongest beams give the timing. One cell of angle and delay then gives the phase, if
+dividing by it turns the others from noise into tones.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Complex
+
+from .._numerics import abs2, matmul, phasor, times, tiny, vertex
+from ..model.lattice import Lattice
+from ..model.sampling import Sampling
+from .relocation import doppler_grid
+from .state import Hardware
+
+_BEAMS = _CELLS = 8
+_STEPS, _REACH = 4, 6  # grid points in a delay cell, and cells of timing offset on each side
+_WILD = 0.85  # of the power of the cells: the share in tones below which a guess is tried. It must halve the rest
+_STEADY = 0.5  # the share of the second differences of the phase that is near zero in a channel that merely fades
+
+
+def _peaks(power: Array, count: int) -> Array:
+    """Flat indices, with the peaks along the last axis first."""
+    peak = (power >= jnp.roll(power, 1, -1)) & (power >= jnp.roll(power, -1, -1))
+    return lax.top_k(jnp.where(peak, power, 1e-3 * power).ravel(), min(count, power.size))[1]
+
+
+def _profiles(beams: Array, sampling: Sampling, band: Lattice) -> Array:
+    """[beam, slot, delay]: the power."""
+    size = _STEPS * band.size
+    if band.regular:
+        return abs2(jnp.fft.ifft(band.fill(beams), size))
+    return abs2(beams @ phasor(sampling.tones[:, None] * jnp.arange(size, dtype=sampling.tones.dtype)[None] / size))
+
+
+def _timing(profiles: Array, sampling: Sampling) -> Array:
+    size, own, weight = profiles.shape[2], np.arange(profiles.shape[1]), sampling.slot_weight
+    spectra = jnp.fft.fft(profiles)
+    template = spectra[:, jnp.argmax(profiles.sum((0, 2)))]
+    match = jnp.fft.ifft(jnp.sum(spectra * template.conj()[:, None], 0)).real
+    lags = jnp.asarray(np.fft.fftfreq(size), weight.dtype)
+    near = jnp.abs(lags) <= jnp.minimum(_REACH * _STEPS / size, sampling.pattern.delay_period / 2)
+    best = jnp.argmax(jnp.where(near[None], match * (1 - 0.1 * jnp.abs(lags))[None], -jnp.inf), 1)
+    late = lags[best] + vertex(*match[own, (best[None] + np.arange(-1, 2)[:, None]) % size])[0] / size
+    return weight * (late - weight @ late / jnp.maximum(weight.sum(), 1))
+
+
+def _cells(beams: Array, sampling: Sampling, band: Lattice) -> Complex[Array, "cell offset slot"]:
+    """The series of the strongest cells, at delays around each."""
+    power, tones = _profiles(beams, sampling, band).sum(1), sampling.tones
+    beam, delay = jnp.divmod(_peaks(power, _CELLS), power.shape[1])
+    delays = (delay[:, None] + np.arange(-_STEPS, _STEPS + 1, dtype=delay.dtype)[None]).astype(
+        tones.dtype
+    ) / power.shape[1]
+    return jnp.einsum("ctf,cof->cot", beams[beam], phasor(delays[..., None] * tones[None, None]))
+
+
+def _tonal(series: Complex[Array, "trial cell offset slot"], sampling: Sampling) -> Array:
+    """[trial]: the share of a cell's power in its best tone, as a mean weighted by amplitude."""
+    steer = phasor(-sampling.slots[:, None] * doppler_grid(sampling)[0][None])
+    best = jnp.max(abs2(matmul(series.reshape(-1, len(steer)), steer)).reshape(*series.shape[:2], -1), 2)
+    power = abs2(series[:, :, _STEPS])
+    size, count = jnp.sqrt(power.sum(2)), jnp.sum(power > 0, 2, power.dtype)
+    return jnp.sum(best / (count * size + tiny(size)), 1) / (jnp.sum(size, 1) + tiny(size))
+
+
+def synchronised(
+    data: Complex[Array, "site channel slot tone"], sampling: Sampling, band: Lattice, radio: Hardware
+) -> Hardware:
+    """The radio with that guess, or as it was if the samples are in step already, or nearly."""
+    taper = jnp.hanning(len(data) + 2)[1:-1].astype(sampling.tones.dtype)
+    beams = jnp.fft.fft(times(data, taper[:, None, None, None]).transpose(1, 2, 3, 0))
+    channel, beam = jnp.divmod(_peaks(abs2(beams).sum((1, 2)), _BEAMS), len(data))
+    beams = beams[channel, :, :, beam]
+    raw = _cells(beams, sampling, band)
+    series, before = raw[:, _STEPS], _tonal(raw[None], sampling)[0]
+    bends = series[:, 2:] * series[:, :-2] * series[:, 1:-1].conj() ** 2
+    bends = times(bends, (jnp.mean(abs2(series), 1, keepdims=True) + tiny(before)) ** -1.5)
+    wild = (before < _WILD) & (jnp.sum(bends.real) <= _STEADY * jnp.sum(jnp.abs(bends)))
+
+    def guess() -> Hardware:
+        late = _timing(_profiles(beams, sampling, band), sampling)
+        cells = _cells(beams * phasor(late[:, None] * sampling.tones[None])[None], sampling, band)
+        phases = phasor(jnp.angle(cells[:, _STEPS]) / (2 * np.pi))
+        after = _tonal(cells[None] * phases.conj()[:, None, None], sampling)
+        works = 1 - jnp.max(after) < (1 - before) / 2
+        return radio._replace(
+            effects=radio.effects._replace(samples=works),
+            sample_gain=jnp.where(works, phases[jnp.argmax(after)], 1),
+            sample_delay=jnp.where(works, late, 0),
+        )
+
+    return lax.cond(wild, guess, lambda: radio)
