@@ -1,7 +1,7 @@
 """Whether the channel looks like waves that cross the array as its positions describe it.
 
 A wavefront matches a delay tap best when the elements are in their true order. So the given order is held against
-the other usual ones, and against a shuffle.
+the other usual ones, and against random phases.
 """
 
 import itertools
@@ -23,12 +23,15 @@ CAUSES = (
     "",
     "another order of the elements fits it much better, so rows, columns or polarisations are probably swapped "
     "(see --array and --element-order)",
-    "it fits them no better than a shuffle, so the elements are probably in another order, or their phases are "
+    "it fits them no better than chance, so the elements are probably in another order, or their phases are "
     "not calibrated",
 )
 _LEAST_SITES = 16
-_SNAPSHOTS, _TAPS = 8, 4
-_BETTER, _CHANCE = 1.3, 1.4  # how much more another order must match, and how little more than a shuffle is chance
+_SNAPSHOTS = _TAPS = 8
+_CHANCE = 1.5  # times the match under random phases
+_BETTER, _MUCH_BETTER = 1.1, 1.45  # times the given order's match; the first will do for an order that is `_GOOD`
+_GOOD, _VOTES = 0.45, 6  # the share of a snapshot in one wavefront, and the snapshots that must prefer that order
+_WEAKEST = 0.05  # of the strongest tap
 _ABOVE_NOISE = 3.0  # the power of a tap over that of a quiet one
 
 
@@ -42,10 +45,12 @@ def _usual_orders(aperture: Aperture) -> list[np.ndarray]:
     if not aperture.lattice.regular or math.prod(shape) != len(aperture.place) or len(shape) < 2:
         return []
     count = np.arange(math.prod(shape))
-    return [
-        count.reshape([shape[axis] for axis in axes]).transpose(np.argsort(axes)).reshape(aperture.antenna.shape)
+    orders = [
+        count.reshape([shape[axis] for axis in axes]).transpose(np.argsort(axes)).ravel()
         for axes in itertools.permutations(range(len(shape)))
     ]
+    orders += [np.argsort(order) for order in orders]  # the counts of rows and columns may be swapped too
+    return list(np.unique(orders, axis=0).reshape(-1, *aperture.antenna.shape))
 
 
 def _snapshots(h: Array, link: Link) -> tuple[Array, Array]:
@@ -61,7 +66,7 @@ def _snapshots(h: Array, link: Link) -> tuple[Array, Array]:
     power = jnp.mean(abs2(taps), (0, 1))
     peaks = jnp.where((power >= jnp.roll(power, 1)) & (power >= jnp.roll(power, -1)), power, 0)
     strongest, index = lax.top_k(peaks, min(_TAPS, count))
-    index = jnp.where(strongest > 0.05 * strongest[0], index, index[0])
+    index = index[np.arange(len(index)) % jnp.maximum(jnp.sum(strongest > _WEAKEST * strongest[0]), 1)]
     chosen = taps[np.arange(_SNAPSHOTS), :, index[np.arange(_SNAPSHOTS) % len(index)]]
     # Taps can all be filled, and then the samples may still show that few signatures hold the power.
     unit = chosen * lax.rsqrt(jnp.sum(abs2(chosen), 1, keepdims=True) + tiny(h)).astype(h.dtype)
@@ -79,11 +84,14 @@ def misorder(h: ArrayLike, link: Link, pilots: Pilots, grid: PolarGrid) -> Array
     aperture, (snapshots, clear) = aperture_of(link), _snapshots(normalised(h)[0], link)
     search, sites = PolarSearch(grid, aperture), len(aperture.points)
     given = jnp.where(aperture.antenna < 0, len(aperture.place), aperture.antenna)
-    shuffled = given[:, np.random.default_rng(0).permutation(sites)]
-    orders = jnp.stack([given, shuffled, *(x.astype(given.dtype) for x in _usual_orders(aperture))])
-    views = jnp.take(snapshots, orders, 1, fill_value=0).reshape(-1, *given.shape)
+    orders = jnp.stack([given, given, *(x.astype(given.dtype) for x in _usual_orders(aperture))])
+    views = jnp.take(snapshots, orders, 1, fill_value=0)
+    scrambled = np.exp(2j * np.pi * np.random.default_rng(0).random((1, 1, sites))).astype(views.dtype)
+    views = views.at[:, 1].multiply(scrambled).reshape(-1, *given.shape)
     power = lax.map(lambda x: jnp.max(search.power(x)), views, batch_size=max(1, 2**18 // search.size // len(given)))
-    own, chance, *others = jnp.mean(power.reshape(_SNAPSHOTS, -1), 0)
-    best = jnp.max(jnp.stack([own, *others]))
-    swapped = (best > _BETTER * own) & (best > 2 * _CHANCE * chance)
+    shares = power.reshape(_SNAPSHOTS, -1) / sites
+    means = shares.mean(0)
+    own, chance, rival = means[0], means[1], jnp.argmax(means.at[1].set(0))
+    better = means[rival] > own * jnp.where(means[rival] > _GOOD, _BETTER, _MUCH_BETTER).astype(own.dtype)
+    swapped = better & (jnp.sum(shares[:, rival] > shares[:, 0]) >= _VOTES) & (means[rival] > 2 * _CHANCE * chance)
     return jnp.where(swapped, 1, jnp.where(clear & (own < _CHANCE * chance), 2, 0))

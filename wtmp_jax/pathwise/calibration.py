@@ -1,5 +1,7 @@
 """Fits the radio to given paths. Each part is a least-squares step in closed form, shrunk by a learned prior."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,25 +10,33 @@ from jaxtyping import Float
 from .._numerics import TWO_PI, abs2, eps, join, phasor, times, tiny
 from ..model.radio import best_delay, passing
 from ..model.sampling import Sampling
+from .causes import polynomials
 from .measured import Measured
-from .state import Fit, Hardware
+from .state import Hardware
 
 _SIGNIFICANT = 1.5  # the mean square of the estimates, in variances, below which they are noise
 _BY_CHANCE = 4.0  # standard deviations of that mean square
 _WIDEST = 3.0  # nepers
 _WRAPS_RAD = 2.5  # phases that reach so far may have wrapped, and then have no trend to speak of
+_DEGREE, _SMOOTHEST = 4, 3.0  # of the smooth modes, and the standard deviations that they may reach
 _DOUBTED = 1e-3  # the weight of an outlier: a sample that is all outliers may only be out of step
 
 
-def _detrended(values: Array, precision: Array, trends: Float[Array, "point trend"]) -> Array:
-    """Without a constant and the trends, which the paths can take instead."""
-    basis = jnp.concatenate(
-        [jnp.ones_like(values[:, None]), trends / (jnp.std(trends, 0, keepdims=True) + tiny(values))], 1
-    )
-    weighted = basis.T * (precision / (jnp.sum(precision) + tiny(values)))[None]
-    return values - basis @ jnp.linalg.solve(
-        weighted @ basis + 1e-6 * jnp.eye(basis.shape[1], dtype=values.dtype), weighted @ values
-    )
+def _modes(precision: Array, x: Float[Array, "point axis"], degree: int) -> Float[Array, "degree point axis"]:
+    return polynomials(x, (precision > 0).astype(x.dtype), degree)
+
+
+def _tamed(values: Array, modes: Array, free: int) -> Array:
+    """Without a constant or the modes up to degree `free`, which the paths can take instead.
+
+    The other modes are kept to what white errors as large as the rest would give. More is likelier a path that
+    is not modelled well yet.
+    """
+    basis = jnp.concatenate([modes[0, :, :1], *modes[1:]], 1)
+    live, parts = basis[:, 0] != 0, values @ basis
+    rest = jnp.where(live, values - basis @ parts, 0)
+    limit = _SMOOTHEST * jnp.sqrt(jnp.sum(rest**2) / jnp.maximum(live.sum(dtype=values.dtype) - jnp.sum(basis**2), 1))
+    return rest + basis @ jnp.clip(parts, -limit, limit).at[: 1 + free * modes.shape[2]].set(0)
 
 
 def _shrunk(values: Array, precision: Array, rough: Array | None = None) -> Array:
@@ -38,15 +48,14 @@ def _shrunk(values: Array, precision: Array, rough: Array | None = None) -> Arra
     return jnp.where(real, values * prior * precision / (1 + prior * precision), 0)
 
 
-def _refitted(gain: Array, cross: Array, power: Array, noise: Array, trends: Array) -> Array:
+def _refitted(gain: Array, cross: Array, power: Array, noise: Array, x: Array, degree: int) -> Array:
     """`cross` is Σ conj(model)·data for data with `gain` divided out, and `power` is Σ|model|²."""
     total, precision = gain * times(cross, 1 / (power + tiny(power))), 2 * power / noise
     level, phase = jnp.clip(jnp.log(jnp.abs(total) + tiny(power)), -_WIDEST, _WIDEST), jnp.angle(total)
     wraps = jnp.any((precision > 10) & (jnp.abs(phase) > _WRAPS_RAD))
-    level, phase = (
-        _detrended(level, precision, trends[:, :0]),
-        jnp.where(wraps, phase, _detrended(phase, precision, trends)),
-    )
+    modes = _modes(precision, x, degree)
+    level = _tamed(level, modes if degree > 1 else modes[:1], 0)
+    phase = jnp.where(wraps, phase, _tamed(phase, modes, 1))
     return jnp.exp(lax.complex(_shrunk(level, precision), _shrunk(phase, precision)))
 
 
@@ -66,16 +75,18 @@ def calibrated(radio: Hardware, measured: Measured, model: Array, sampling: Samp
     precision = 2 * TWO_PI**2 * jnp.sum(power * (tones[None] - middle[:, None]) ** 2, 1) / noise
     delay, slots = radio.sample_delay + late, sampling.slots[:, None]
     delay = jnp.where(
-        effects.samples, _shrunk(delay, precision, _detrended(delay, precision, slots)), radio.sample_delay
+        effects.samples, _shrunk(delay, precision, _tamed(delay, _modes(precision, slots, 1), 1)), radio.sample_delay
     )
     shifted = cross * phasor((delay - radio.sample_delay)[:, None] * tones[None])
     gain = jnp.where(
-        effects.samples, _refitted(radio.sample_gain, shifted.sum(1), power.sum(1), noise, slots), radio.sample_gain
+        effects.samples,
+        _refitted(radio.sample_gain, shifted.sum(1), power.sum(1), noise, slots, min(_DEGREE, len(slots) // 5)),
+        radio.sample_gain,
     )
     undone = 1 / passing(gain / radio.sample_gain, delay - radio.sample_delay, tones)
 
     response = jnp.where(
-        effects.filter, _refitted(radio.filter, jnp.sum(cross * undone, 0), power.sum(0), noise, tones[:, None]), 1
+        effects.filter, _refitted(radio.filter, jnp.sum(cross * undone, 0), power.sum(0), noise, tones[:, None], 1), 1
     )
     undone *= (radio.filter / response)[None]
     radio = radio._replace(sample_gain=gain, sample_delay=delay, filter=response)
@@ -83,14 +94,6 @@ def calibrated(radio: Hardware, measured: Measured, model: Array, sampling: Samp
         return radio
     shape = (len(data), -1, radio.antenna_gain.shape[1])
     cross, power = (x.sum((2, 3)).reshape(shape).sum(1) for x in (products * undone[None, None], squares))
-    points = sampling.aperture.points
-    trends = jnp.concatenate([points, jnp.sum(points**2, 1, keepdims=True)], 1)
-    gain = jax.vmap(_refitted, (1, 1, 1, None, None), 1)(radio.antenna_gain, cross, power, noise, trends)
+    refit = partial(_refitted, noise=noise, x=sampling.aperture.points, degree=_DEGREE)
+    gain = jax.vmap(refit, 1, 1)(radio.antenna_gain, cross, power)
     return radio._replace(antenna_gain=jnp.where(effects.antennas, gain, 1))
-
-
-def steadied(fit: Fit, sampling: Sampling) -> Hardware:
-    """Timing offsets give all paths one drift, which may be far past any speed. The radio takes it back."""
-    power, radio = fit.table.power, fit.radio
-    drift = jnp.where(jnp.any(radio.sample_delay != 0), power @ fit.table.terms.drift / (power.sum() + tiny(power)), 0)
-    return radio._replace(sample_delay=radio.sample_delay - drift * sampling.relative_spacing * sampling.slots)

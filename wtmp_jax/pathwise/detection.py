@@ -13,12 +13,13 @@ from ..model.sampling import Sampling
 from ..model.terms import Terms
 from ..model.wavefront import atoms
 from .groups import separation
-from .relocation import relocated
+from .relocation import LOBES, relocated
 from .settings import Recipe
 from .state import Beliefs
 
 _DELAYS, _CELLS, _PEAKS = 16, 48, 2  # delays screened; their delay-Doppler cells searched; directions a cell
 _SHARPEN_STEPS = 3
+_HIGH_LOBE = 0.65  # of the energy of its peak, from which a side lobe is tried beside it
 _NEAR_LOBE = 15.0  # radians of RMS phase in delay within which hopping makes side lobes
 _FAINTEST = 100.0  # the most by which the energy of an atom that a combiner hardly hears is scaled up
 _NEAR_BEAM, _NEAR_CELL = 14.0, 4.0  # radians of RMS phase within which motion or a shade makes false neighbours
@@ -115,7 +116,7 @@ def propose(
     if (combiner := sampling.pattern.combiner) is not None:  # each atom then has its own norm
         spatial, usual = gram(combiner.reshape(-1, len(space)) @ space), sampling.pattern.rows.sum()
 
-    copies = 3 if recipe.pencil and len(sampling.slots) >= 5 else 1
+    copies = LOBES if recipe.pencil and len(sampling.slots) >= 5 else 1
 
     def on_the_grid() -> tuple[Array, Array, Array, Array]:
         dopplers, matches = doppler, match
@@ -134,8 +135,12 @@ def propose(
 
     def off_the_grid() -> tuple[Array, Array, Array, Array]:
         delays, dopplers, power, overlap2 = relocated(residual, sampling, space, blend, delay)
-        spare = (0, (copies - 1) * len(delay))
-        return jnp.tile(delays, copies), jnp.tile(dopplers, copies), jnp.pad(power, spare), jnp.pad(overlap2, spare)
+        return (
+            delays[:copies].ravel(),
+            dopplers[:copies].ravel(),
+            power[:copies].ravel(),
+            jnp.pad(overlap2, (0, (copies - 1) * len(delay))),
+        )
 
     delays, dopplers, power, overlap2 = lax.cond(sampling.pattern.irregular, off_the_grid, on_the_grid)
     terms = beliefs.mean.like(jnp.tile(beliefs.mean.values, (len(delays), 1)))
@@ -143,7 +148,12 @@ def propose(
     norm2 = jnp.diag(spatial).real + tiny(power)
     overlap2 *= jnp.tile(abs2(spatial) / norm2[:, None] / norm2[None], (copies, copies))
     energy = power / sampling.entries * jnp.tile(jnp.minimum(usual / norm2, _FAINTEST), copies)
-    return terms, jnp.where(_overshadowed(terms, energy, overlap2, sampling, wary), 0, energy)
+    lobe = sampling.pattern.irregular & (jnp.arange(len(energy)) >= len(delay))
+    kept = ~_overshadowed(terms, jnp.where(lobe, 0, energy), overlap2, sampling, wary)
+    with_its_peak = jnp.tile(kept[: len(delay)], copies) & (
+        energy > _HIGH_LOBE * jnp.tile(energy[: len(delay)], copies)
+    )
+    return terms, jnp.where(jnp.where(lobe, with_its_peak, kept), energy, 0)
 
 
 def _overshadowed(terms: Terms, energy: Array, overlap2: Array, sampling: Sampling, wary: Array) -> Array:

@@ -4,6 +4,7 @@ Hopping, combs and uneven times give side lobes nearly as high as the peak. So a
 very tops, on a fine grid with a parabola through each point.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +17,7 @@ from ..model.sampling import Sampling
 _REACH, _STEPS = 5, 4  # delay cells searched on each side, and grid points in a cell of delay or of Doppler
 _EARLY = 1 / 16  # the share of a comb's range of delays that counts as early timing
 _LAST_RESORT = 0.01
+LOBES = 3  # that are tried together: a neighbour can tip the balance, and the joint polish then tips it back
 _WORK = 2**21
 
 
@@ -34,7 +36,10 @@ def relocated(
     blend: Complex[Array, "beam channel"],
     delay: Float[Array, " beam"],
 ) -> tuple[Array, Array, Array, Array]:
-    """Each beam's delay, Doppler and squared match, and the squared coherence of their factors over time."""
+    """The delay, Doppler and squared match [lobe, beam] of each beam's highest lobes.
+
+    Also the squared coherence, over time and tones, between the highest of each.
+    """
     pattern, slots, tones, count = sampling.pattern, sampling.slots, sampling.tones, len(delay)
     users, period = len(pattern.cells), pattern.delay_period
 
@@ -58,17 +63,22 @@ def relocated(
         by_delay, more = vertex(size[:, :-2, 1:-1], middle, size[:, 2:, 1:-1])
         by_doppler, yet_more = vertex(size[:, 1:-1, :-2], middle, size[:, 1:-1, 2:])
         top = jnp.where(near[None, 1:-1, None] & inside[None, None, 1:-1], middle + more + yet_more, 0)
-        row, column = jnp.divmod(jnp.argmax(top.reshape(len(taps), -1), 1), top.shape[2])
-        place = np.arange(len(taps)), row, column
-        doppler = dopplers[column + 1] + by_doppler[place] * (dopplers[1] - dopplers[0])
-        return offsets[row + 1] + step * by_delay[place], doppler, top[place] ** 2
+        found, each = [], np.arange(len(taps))
+        for _ in range(LOBES):
+            row, column = jnp.divmod(jnp.argmax(top.reshape(len(taps), -1), 1), top.shape[2])
+            doppler = dopplers[column + 1] + by_doppler[each, row, column] * (dopplers[1] - dopplers[0])
+            found.append((offsets[row + 1] + step * by_delay[each, row, column], doppler, top[each, row, column] ** 2))
+            gap = (dopplers[None, 1:-1] - doppler[:, None]) / pattern.doppler_period
+            same = jnp.abs(gap - jnp.round(gap)) * pattern.doppler_period * len(slots) < 1
+            top = jnp.where(same[:, None], 0, top)
+        return jax.tree.map(lambda *x: jnp.stack(x, 1), *found)  # type: ignore[no-any-return]
 
-    offset, doppler, power = chunked(peak, taps, max(1, _WORK // (users * len(offsets) * len(dopplers))))
+    offset, doppler, power = (x.T for x in chunked(peak, taps, max(1, _WORK // (users * len(offsets) * len(dopplers)))))
     # A peak near the end of the reach may be the side lobe of one beyond it. It is left as a last resort.
-    power = jnp.where(jnp.abs(offset) <= (_REACH - 2) * _STEPS * step, power, _LAST_RESORT * power)
-    delay += offset
+    power = jnp.where(jnp.abs(offset[:1]) <= (_REACH - 2) * _STEPS * step, power, _LAST_RESORT * power)
+    delay = delay[None] + offset
     # A comb that steps through its offsets has another Doppler in each of its ranges of delay.
     power = jnp.where(jnp.abs(smallest(delay) - delay) < period / 2, power, power / 2)
-    atoms = phasor(slots[:, None, None] * doppler[None, None] - tones[None, :, None] * delay[None, None])
+    atoms = phasor(slots[:, None, None] * doppler[None, :1] - tones[None, :, None] * delay[None, :1])
     products = gram(times(atoms[None], pattern.cells[..., None]).reshape(users, -1, count))
     return delay, doppler, power, jnp.sum(abs2(products), 0) / (jnp.sum(pattern.cells.sum((1, 2)) ** 2) + tiny(power))

@@ -13,7 +13,8 @@ from ..model.lattice import Lattice
 from ..model.paths import MOST_RICH, PathSet
 from ..model.render import needed_terms, render
 from ..model.sampling import Sampling
-from .calibration import calibrated, steadied
+from . import gauge
+from .calibration import calibrated
 from .causes import Probe, weigh
 from .detection import propose
 from .evidence import isolation
@@ -33,6 +34,8 @@ _CALM = 10.0  # prices: twins wait until the pursuit finds nothing stronger, or 
 _TANGLED = 0.008  # the isolation below which a path may sit in a local minimum
 _LONGEST_STRIDE = 1.8  # holes shorten the steps of the polish; stretched by less than 2, those still converge
 _UNEVEN_NOISE = 2.5  # signatures also keep the directions of the most noise, which makes its tail heavier
+_UNSETTLED = 0.3  # of the energy of the radio's last step: a weaker proposal may be no more than its wake
+_SLOW = 10.0  # the same step of the common drift leaves so much more, as the paths resist it
 _FINISHING = 6  # rounds that only polish rich paths in double precision, until their derivatives are smooth
 
 
@@ -111,20 +114,43 @@ class Rounds:
                 lambda: fit.radio,
             )
             table = table._replace(restless=table.restless | (table.active & fitted))
-        left = self.measured.left(model, radio, sampling)
+        left, beliefs = self.measured.left(model, radio, sampling), fit.beliefs
+        change = (
+            jnp.sum(sampling.counts * abs2(radio.over_time(sampling) / fit.radio.over_time(sampling) - 1))
+            * self.channels
+        )
+        beliefs = beliefs._replace(
+            unsettled=change + self.entries * jnp.mean(abs2(radio.antenna_gain / fit.radio.antenna_gain - 1))
+        )
         if recipe.outliers:
             radio = radio._replace(outliers=outliers(left, sampling))
         # A hole is filled by the model of the round before, so it too needs more rounds.
         moved = jnp.any(radio.outliers != fit.radio.outliers) | (sampling.pattern.filled < 1)
-        return Fit(table._replace(restless=table.restless | (table.active & moved)), fit.beliefs, radio), left
+        return Fit(table._replace(restless=table.restless | (table.active & moved)), beliefs, radio), left
 
     def residual(self, fit: Fit) -> tuple[Fit, Array]:
         """What the paths leave in the rows, with the radio, the noise and the squint brought up to date."""
         sampling, paths, physics = self.sampling, fit.table.paths, fit.beliefs.physics
-        terms = needed_terms(sampling, physics)
-        orders = jnp.stack([jnp.stack([0 * terms, terms]), 0 * terms + jnp.arange(1, 3)])[: 1 + self.recipe.squint]
-        parts = lax.map(lambda span: through(render(sampling, paths, physics, span[0], span[1]), sampling), orders)
+        terms, free_drift = needed_terms(sampling, physics), gauge.drift_is_open(fit)
+        # One traced sum serves the paths, the first term of their squint, and the paths at a larger drift.
+        jobs = [(paths, 0 * terms, terms), (paths, 0 * terms + 1, 0 * terms + 1 + self.recipe.squint)]
+        jobs += [(gauge.faster(paths), 0 * terms, jnp.where(free_drift, terms, 0))] * self.recipe.motion
+        parts = lax.map(
+            lambda job: through(render(sampling, job[0], physics, job[1], job[2]), sampling),
+            jax.tree.map(lambda *x: jnp.stack(x), *jobs),
+        )
         fit, left = self.with_radio(fit, parts[0])
+        if self.recipe.motion:
+
+            def redrifted(fit: Fit, left: Array) -> tuple[Fit, Array]:
+                slope = jnp.where(self.measured.seen, gauge.drift_slope(parts[0], parts[2], sampling), 0)
+                more = gauge.best_drift(kept(slope, self.weighted(fit)), left, fit.beliefs.noise)
+                fit = fit._replace(
+                    beliefs=fit.beliefs._replace(unsettled=fit.beliefs.unsettled + _SLOW * more**2 * jnp.sum(slope**2))
+                )
+                return gauge.with_drift(fit, sampling, more), left - more * slope
+
+            fit, left = lax.cond(free_drift, redrifted, lambda *same: same, fit, left)
         sampling, count = self.weighted(fit), fit.table.size.astype(left.dtype)
         residual, entries = kept(left, sampling), sampling.entries * self.channels
         freedom = jnp.maximum(entries - count * (self.channels + 3), entries / 4)
@@ -168,7 +194,8 @@ class Rounds:
         """The table with the new paths of this round, and the rules for polishing it."""
         (table, beliefs, _), sampling, recipe, price = fit, self.weighted(fit), self.recipe, self.price(fit)
         found, energy = self.proposals(fit, residual, pursue)
-        least, row = jnp.maximum(1.2 * price, _WEAKEST * jnp.max(energy)), jnp.arange(len(table.active))
+        least = jnp.maximum(jnp.maximum(1.2 * price, _WEAKEST * jnp.max(energy)), _UNSETTLED * beliefs.unsettled)
+        row = jnp.arange(len(table.active))
         open_ = ~state.hushed & (state.finishing == 0)
         calm = table.active & open_ & (jnp.max(energy) < _CALM * price) & recipe.twins
         twins = table.with_terms(table.terms.like(table.terms.values + table.twin.values)).paths
@@ -176,6 +203,7 @@ class Rounds:
         # Half of the tangled paths get a twin that they did not ask for: another half each round.
         chosen = (row.astype(price.dtype) * 0.618034 + state.done.astype(price.dtype) * 0.414214) % 1 < 0.5
         shaken = self.tangled(fit) & chosen & (jnp.max(energy) < 3 * _CALM * price) & open_ & ~routine
+        shaken &= _UNSETTLED * beliefs.unsettled < price
         both = jax.tree.map(lambda *parts: jnp.concatenate(parts), found, twins)
         table = _insert(fit, both, energy, least, sampling, recipe)
         forced = row >= table.size
@@ -192,13 +220,17 @@ class Rounds:
         table = visit_all(table, stride * residual, Window.of(self.basis, rules.sampling), rules)
         rough = rules.tolerance > 1.5 * rules.price / self.threshold
         table = table._replace(restless=table.restless | (table.active & rough))
-        fit = learn(Fit(table.compacted(), beliefs, state.fit.radio), self.sampling, self.recipe)
+        fit = Fit(table.compacted(), beliefs, state.fit.radio)
+        fit = learn(
+            gauge.with_coasting_rates(fit, self.sampling) if self.recipe.motion else fit, self.sampling, self.recipe
+        )
         table = fit.table
 
         score = self.score(state.fit)
         idle = jnp.where(state.score - score < self.threshold * (0.5 + 0.002 * count), state.idle + 1, 0)
         idle, score = jnp.where(state.hushed, 0, idle), jnp.where(state.hushed, state.score, score)
         going = (table.restless.any() & (idle < 2)) | (jnp.any(self.tangled(fit) | off_their_pins(table)) & (idle < 3))
+        going |= _UNSETTLED * beliefs.unsettled > self.price(state.fit)
         going = (going | state.hushed) & ~routine & (state.done + 1 < self.rounds) & (state.finishing == 0)
         finishing = jnp.zeros_like(state.finishing)
         if residual.dtype == jnp.float64:
@@ -225,23 +257,23 @@ class Rounds:
         pursue &= ~state.hushed & (state.finishing == 0)
         at_sites, sampling, no = through(residual, self.sampling, back=True), self.weighted(fit), jnp.zeros((), bool)
         probing, found, renew = pursue & fit.table.active.any(), no, no
-        if recipe.antenna_gains or recipe.filter or recipe.sample_offsets:
-            known = fit.radio.effects
-            shown = lax.cond(probing, lambda: faults(fit, at_sites, sampling, recipe), lambda: known)
-            effects = Effects(*(a | b for a, b in zip(known, shown, strict=True)))
-            renew = (effects.filter != known.filter) | (effects.samples != known.samples)
-            fit, found = (
-                fit._replace(radio=fit.radio._replace(effects=effects)),
-                renew | (effects.antennas != known.antennas),
-            )
         if recipe.motion or recipe.visibility or recipe.spreading:
             fit, found = lax.cond(
-                probing & ~state.plain & ~found,
+                probing & ~state.plain,
                 lambda: weigh(fit, at_sites, sampling, self.probe, self.price(fit), recipe),
                 lambda: (fit, found),
             )
+        if recipe.antenna_gains or recipe.filter or recipe.sample_offsets:
+            known = fit.radio.effects
+            shown = lax.cond(probing & ~found, lambda: faults(fit, at_sites, sampling, recipe), lambda: known)
+            effects = Effects(*(a | b for a, b in zip(known, shown, strict=True)))
+            renew = (effects.filter != known.filter) | (effects.samples != known.samples)
+            found |= renew | (effects.antennas != known.antennas)
+            fit = fit._replace(radio=fit.radio._replace(effects=effects))
         # A new cause changes the model, so the residual has to be made again first.
-        blank = empty_fit(self.sampling, len(fit.table.active), self.channels)._replace(radio=steadied(fit, sampling))
+        blank = empty_fit(self.sampling, len(fit.table.active), self.channels)._replace(
+            radio=gauge.steadied(fit, sampling).radio
+        )
         state = state._replace(fit=fit)
         steps = [
             lambda: self.improved(state, residual, at_sites, pursue, routine),

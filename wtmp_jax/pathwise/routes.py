@@ -47,7 +47,7 @@ class Route(eqx.Module):
         return cls((bool(cause),))
 
     def each(self, function: Callable[..., _Out], *arguments: Sequence[Any]) -> tuple[_Out, ...]:
-        """`function(free, ...)` for each engine, with its own of the `arguments`. One that is not chosen gives zeros."""
+        """`function(free, ...)` for each engine, with its own of the `arguments`. One not chosen gives zeros."""
         calls = [partial(function, *own) for own in zip(self.free, *arguments, strict=True)]
         if self.choice is None:
             return (calls[0](),)

@@ -76,6 +76,7 @@ class Beliefs(NamedTuple):
     moves: Bool[Array, ""]  # much of the power comes from moving sources, so a new path may well be one
     noise: Float[Array, ""]
     clock: Float[Array, ""]  # by how much every drift exceeds its Doppler, where the samples have their own timing
+    unsettled: Float[Array, ""]  # the energy by which the last step of the radio changed the data
 
 
 class Effects(NamedTuple):
@@ -149,9 +150,8 @@ def empty_fit(sampling: Sampling, capacity: int, channels: int) -> Fit:
     real, dims, no = sampling.slots.dtype, sampling.aperture.dims, jnp.zeros((), bool)
     reach = 1 / sampling.aperture.nearest
     width = Terms.full(dims, (), real, PINNED, cosines=1, curvature=reach, delay=1, doppler=1, drift=2)
-    beliefs = Beliefs(
-        Terms.full(dims, (), real, **UNSHADED), width, Physics(no, no), no, no, jnp.ones((), real), jnp.zeros((), real)
-    )
+    mean, zero = Terms.full(dims, (), real, **UNSHADED), jnp.zeros((), real)
+    beliefs = Beliefs(mean, width, Physics(no, no), no, no, noise=zero + 1, clock=zero, unsettled=zero)
     zeros = jnp.zeros((capacity, channels), real)
     paths = PathSet.plain(Terms.full(dims, (capacity,), real, **UNSHADED), lax.complex(zeros, zeros))
     return Fit(fresh_rows(paths, jnp.zeros(capacity, bool), beliefs), beliefs, Hardware.ideal(sampling))

@@ -74,14 +74,19 @@ def _turn_prior(table: Table, sampling: Sampling) -> tuple[Array, Array, Array]:
     return mean, jnp.stack(widths, 1), odds
 
 
-def _rate_prior(table: Table, sampling: Sampling) -> tuple[Array, Array]:
-    """Around the rate of a source that coasts, if its distance is known."""
-    terms, variance, said = table.terms, table.variance, Said(table, "rate")
+def coasting(table: Table) -> tuple[Array, Array, Array]:
+    """Whether each source's distance is known, the rate that it has if it coasts, and the variance of that."""
+    terms, variance = table.terms, table.variance
     ranged, mean = terms.curvature > 3 * jnp.sqrt(variance.curvature), coasting_rate(terms)
     curvature = jnp.where(ranged, terms.curvature, 1)
     slant = jnp.maximum(1 - jnp.sum(terms.cosines**2, 1), 0.02) if terms.dims < 3 else 1
     unsure = jnp.sum(variance.turn, 1) / slant / curvature
-    known = 4 * unsure * jnp.abs(mean) + 3 * unsure**2 + mean**2 * variance.curvature / curvature**2
+    return ranged, mean, 4 * unsure * jnp.abs(mean) + 3 * unsure**2 + mean**2 * variance.curvature / curvature**2
+
+
+def _rate_prior(table: Table, sampling: Sampling) -> tuple[Array, Array]:
+    """Around the rate of a source that coasts, if its distance is known."""
+    (ranged, mean, known), said = coasting(table), Said(table, "rate")
     loose = jnp.full_like(mean, widest_rate(sampling))
     mean, known = jnp.where(ranged, mean, 0), jnp.where(ranged, known, loose**2)
     options = loose[:, None] * _BRAKINGS[None].astype(mean.dtype)
