@@ -115,6 +115,14 @@ def error_db(estimate, truth):
     return 10 * np.log10(error / power + 1e-300)
 
 
+def aligned_db(estimate, truth):
+    """The same after the best gain, phase and delay of each. The tones are evenly spaced."""
+    estimate = np.asarray(estimate, complex)
+    overlap = np.abs(np.fft.fft(np.sum(estimate.conj() * truth, (1, 2)), 2**16)).max(1) ** 2
+    powers = [np.sum(np.abs(x) ** 2, (1, 2, 3)) for x in (estimate, truth)]
+    return 10 * np.log10(1 - overlap / (powers[0] * powers[1] + 1e-300))
+
+
 def slope(function, x, step, size=1e-5):
     """A central finite difference along `step`."""
     return float(function(x + size * step) - function(x - size * step)) / (2 * size)

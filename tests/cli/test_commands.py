@@ -68,7 +68,7 @@ def test_users_are_predicted_one_by_one_and_the_layout_is_kept(wtmp):
     scipy.io.savemat("in.mat", {"csi": stored[..., :8]})
     flags = "--variable csi --layout deepmimo --uplink --carrier-hz 39e9 --slot-s 0,0005 --tone-spacing-hz 1.1e6"
     printed = wtmp(f"predict in.mat {flags} --horizon 3 --keep-layout -o out.mat")
-    assert "falls back on linear" in printed.err and "1 of the 3 channels are all zeros" in printed.err
+    assert "free signature" in printed.err and "1 of the 3 channels are all zeros" in printed.err
     result = scipy.io.loadmat("out.mat")["h"]
     assert result.dtype == np.complex128
     np.testing.assert_allclose(result, stored[..., 8:], atol=0.02)
@@ -81,7 +81,7 @@ def test_simulate_inspect_and_evaluate(wtmp):
     assert "16 x 2 grid" in facts and "dual polarisation" in facts and is_png("a-inspect.png")
     assert abs(int(re.search(r"about (\d+) dB", facts)[1]) - 15) <= 1
 
-    table = wtmp("evaluate a.h5 --history 12 --horizon 4 --stride 2 --methods hold,linear").out
+    table = wtmp("evaluate a.h5 --history 12 --horizon 4 --stride 2 --methods hold,linear --align no").out
     report, noisy_h, clean = (
         json.loads(Path("a-evaluation.json").read_text()),
         load("a.h5").h,
@@ -102,6 +102,17 @@ def test_evaluate_slides_with_the_tracker(wtmp):
     assert report["windows"] == 3 and max(report["methods"]["tracker"]["nmse_db"]) < -38
 
 
+def test_a_simulated_radio_and_its_pilots_pass_through_every_command(wtmp):
+    scene = "--columns 64 --tones 16 --tone-spacing-hz 1.1e6 --clusters 5 --delay-spread-s 1e-7 --distance-m 2,5"
+    wtmp(f"simulate sparse -o a.mat {scene} --hops 2 --lost 3,17 --sample-phase-deg 20 --bursts 1 --samples 48")
+    assert "48% of the entries" in wtmp("inspect a.mat").out
+    table = wtmp("evaluate a.mat --history 16 --horizon 32 --methods hold,paths --truth h").out
+    report = json.loads(Path("a-evaluation.json").read_text())
+    errors = report["methods"]["paths"]["nmse_db"]
+    assert report["aligned"] and "unsynchronised" in table and errors[1] is None
+    assert np.median(errors[2:]) == pytest.approx(-20, abs=1)  # the noise of the measured entries
+
+
 def test_a_setting_reaches_the_method_and_a_warning_reaches_the_user(wtmp):
     np.save("a.npy", np.arange(1, 5, dtype=np.complex64).reshape(4, 1, 1, 1))
     command = "predict a.npy --horizon 1 -o out.npz --method linear --carrier-hz 39 --slot-s 1e-3"
@@ -109,7 +120,7 @@ def test_a_setting_reaches_the_method_and_a_warning_reaches_the_user(wtmp):
     assert load("out.npz").h.item() == pytest.approx(4 * 20 / 21.5, rel=0.03)  # Σx(t)x(t+1) over the mean energy
 
 
-@pytest.mark.parametrize("command", ["demo", "simulate", "inspect", "predict", "evaluate"])
+@pytest.mark.parametrize("command", ["demo", "simulate", "inspect", "predict", "evaluate", "calibrate"])
 def test_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])

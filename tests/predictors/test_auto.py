@@ -3,7 +3,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from helpers import HORIZON, World, error_db, gaussian, make_link, noisy, panel
+from helpers import HORIZON, World, aligned_db, error_db, gaussian, make_link, noisy, panel
 from roads import Road
 
 from wtmp_jax import predict
@@ -63,20 +63,23 @@ def test_it_trusts_paths_on_a_sparse_channel():
 
 
 @pytest.mark.parametrize("positions", [None, panel(64, 2, 700)], ids=["none", "too sparse"])
-def test_without_usable_geometry_it_falls_back_on_linear(positions):
-    h, future = World.separated(0, speed=5).episode(LINK)
+def test_without_usable_geometry_paths_have_free_signatures(positions):
+    h, future = World.separated(0).episode(LINK)
     result = predict(h, make_link(bs_positions=positions), HORIZON)
-    assert result.paths is None and result.weights["linear"][0] > 0.9 and not result.weights["paths"].any()
-    assert error_db(result.h, future)[0] < -20
+    assert result.paths.free_signatures and result.weights["paths"][-1] > 0.9
+    assert error_db(result.h, future)[-1] < -28
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("link", [LINK, make_link(bs_positions=None)], ids=["positions", "none"])
-def test_it_does_no_harm_when_every_sample_has_a_random_phase(link, seed):
+def test_it_predicts_the_shape_when_every_sample_has_a_random_phase(link, seed):
     h, future = World.separated(seed, 2, speed=0).episode(LINK)
-    phases = np.exp(2j * np.pi * np.random.default_rng(seed).random((16 + HORIZON, 1, 1, 1)))
-    result = jax.device_get(predict((h * phases[:16]).astype(np.complex64), link, HORIZON))
-    assert error_db(result.h, future * phases[16:]).max() < 0.5 and result.expected_nmse.min() > 0.5
+    phases = np.exp(2j * np.pi * np.random.default_rng(seed).random((16, 1, 1, 1)))
+    result = jax.device_get(predict((h * phases).astype(np.complex64), link, HORIZON))
+    errors = aligned_db(result.h, future)
+    assert (
+        result.radio.unsynchronised and errors.max() < -25 and np.all(errors < 10 * np.log10(result.expected_nmse) + 10)
+    )
 
 
 @pytest.mark.parametrize("method", ["hold", "linear", "auto"])

@@ -104,7 +104,7 @@ def spoiled(value):
         (lambda: predict(H, LINK, 1, "magic"), "unknown method"),
         (lambda: predict(H, LINK, 1, Linear(order=99)), "order"),
         (lambda: predict(H, LINK, 1, lambda *_: H), "returned shape"),
-        (lambda: predict(H, make_link(bs_positions=None), 1, "paths"), "bs_positions"),
+        (lambda: predict(H, make_link(bs_positions=None), 1, "wtmp"), "bs_positions"),
         (lambda: predict(H, make_link(bs_positions=panel(64, 2, 700)), 1, "paths"), "too sparse"),
         (lambda: Wtmp(pursuit="lasso"), "pursuit"),
         (lambda: wtmp_jax.Paths(without="luck"), "unknown ingredient"),

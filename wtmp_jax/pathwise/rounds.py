@@ -133,7 +133,7 @@ class Rounds:
         sampling, paths, physics = self.sampling, fit.table.paths, fit.beliefs.physics
         terms, free_drift = needed_terms(sampling, physics), gauge.drift_is_open(fit)
         # One traced sum serves the paths, the first term of their squint, and the paths at a larger drift.
-        jobs = [(paths, 0 * terms, terms), (paths, 0 * terms + 1, 0 * terms + 1 + self.recipe.squint)]
+        jobs = [(paths, 0 * terms, terms), (paths, 0 * terms + 1, 0 * terms + 1 + int(self.recipe.squint))]
         jobs += [(gauge.faster(paths), 0 * terms, jnp.where(free_drift, terms, 0))] * self.recipe.motion
         parts = lax.map(
             lambda job: through(render(sampling, job[0], physics, job[1], job[2]), sampling),
