@@ -8,7 +8,7 @@ import pytest
 from helpers import HORIZON, World, error_db, make_link, panel
 
 import wtmp_jax
-from wtmp_jax import Linear, Tracker, Wtmp, predict
+from wtmp_jax import Linear, Pilots, Tracker, Wtmp, predict
 from wtmp_jax.predictors import METHODS
 
 LINK = make_link()
@@ -51,13 +51,15 @@ class TestEveryMethod:
             assert traces
 
 
-@pytest.mark.parametrize("platform", ["tpu", "cuda"])
-@pytest.mark.parametrize("method", [*METHODS, "tracker"])
-def test_it_lowers_for_accelerators_under_vmap(method, platform):
+@pytest.mark.parametrize("method", [*METHODS, "tracker", "every key"])
+def test_it_lowers_for_accelerators_under_vmap(method):
     def run(h):
+        if method == "every key":
+            pilots = Pilots(observed=H[:, :, :1] != 0, time_s=np.arange(16) ** 1.1, combiner=np.ones((16, 8, 128)))
+            return predict(h[:, :, :8], LINK, 4, pilots=pilots, shift_hz=1e6)
         return Tracker(4).start(h, LINK) if method == "tracker" else predict(h, LINK, 4, method)
 
-    text = jax.jit(jax.vmap(run)).trace(np.stack([H, H])).lower(lowering_platforms=(platform,)).as_text()
+    text = jax.jit(jax.vmap(run)).trace(np.stack([H, H])).lower(lowering_platforms=("tpu", "cuda")).as_text()
     assert not re.search(r"[<x]f64\b", text) and "callback" not in text and "lapack" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 

@@ -31,6 +31,7 @@ _SNAPSHOTS = _TAPS = 8
 _CHANCE = 1.5  # times the match under random phases
 _BETTER, _MUCH_BETTER = 1.1, 1.45  # times the given order's match; the first will do for an order that is `_GOOD`
 _GOOD, _VOTES = 0.45, 6  # the share of a snapshot in one wavefront, and the snapshots that must prefer that order
+_MEASURED = 0.8
 _WEAKEST = 0.05  # of the strongest tap
 _ABOVE_NOISE = 3.0  # the power of a tap over that of a quiet one
 
@@ -94,4 +95,6 @@ def misorder(h: ArrayLike, link: Link, pilots: Pilots, grid: PolarGrid) -> Array
     own, chance, rival = means[0], means[1], jnp.argmax(means.at[1].set(0))
     better = means[rival] > own * jnp.where(means[rival] > _GOOD, _BETTER, _MUCH_BETTER).astype(own.dtype)
     swapped = better & (jnp.sum(shares[:, rival] > shares[:, 0]) >= _VOTES) & (means[rival] > 2 * _CHANCE * chance)
-    return jnp.where(swapped, 1, jnp.where(clear & (own < _CHANCE * chance), 2, 0))
+    cause = jnp.where(swapped, 1, jnp.where(clear & (own < _CHANCE * chance), 2, 0))
+    # A pattern that leaves out much of the array has a look of its own.
+    return jnp.where(jnp.mean(snapshots != 0, dtype=own.dtype) > _MEASURED, cause, 0)

@@ -1,7 +1,6 @@
-"""The error at the antennas that the pilots do not reach, or reach only through an ambiguous pattern."""
+"""The error at antennas that the pilots do not reach, or reach only through an ambiguous pattern."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._numerics import abs2, times, tiny
@@ -11,6 +10,7 @@ from ..model.wavefront import atoms
 from .solution import Solution
 
 _FAR_RAD = 8.0  # of RMS phase between two directions that no fit would confuse on a whole array
+_WILD = 0.5  # the mean square of the samples' offsets from which they have no average
 _ALIKE = 0.5  # the squared coherence of an exact alias, after the loss on a grid
 
 
@@ -44,6 +44,12 @@ def unheard(solution: Solution, history: History, grid: PolarGrid) -> Array:
     """A power per entry."""
     table, sampling, real = solution.fit.table, solution.sampling, solution.noise.dtype
     users = jnp.mean(~history.seen.any((0, 2, 3)), dtype=real)
+    # User antennas that never share a sample cannot be brought into step with each other, except on average.
+    live, gain = sampling.pattern.cells.max(2), solution.fit.radio.sample_gain
+    wander = jnp.mean(abs2(gain - 1))
+    users += jnp.where(
+        jnp.min(live @ live.T) > 0, 0, jnp.where(wander > _WILD, 1, wander / jnp.maximum(live.sum(1).min(), 1))
+    )
     if history.combiner is None:
         antennas = jnp.mean(~history.seen.any((0, 1, 3)) & history.wanted.any(1), dtype=real)
     else:
@@ -51,7 +57,7 @@ def unheard(solution: Solution, history: History, grid: PolarGrid) -> Array:
     if solution.basis is not None or len(sampling.site_weight) == 1:
         return users + antennas
     variance = table.variance.source @ sampling.resolution.source**2
-    error = antennas * 2 * -jnp.expm1(-variance / 2) @ table.power / np.float32(table.paths.gains.shape[1]).astype(real)
+    error = antennas * 2 * -jnp.expm1(-variance / 2) @ table.power / table.paths.gains.shape[1]
     missing = 1 - jnp.sum(sampling.pattern.rows) / jnp.maximum(sampling.slot_weight.sum(), 1) / len(
         sampling.site_weight
     )

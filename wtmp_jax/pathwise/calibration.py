@@ -11,6 +11,7 @@ from .._numerics import TWO_PI, abs2, eps, join, phasor, times, tiny
 from ..model.radio import best_delay, passing
 from ..model.sampling import Sampling
 from .causes import polynomials
+from .faults import within_samples
 from .measured import Measured
 from .state import Hardware
 
@@ -48,15 +49,34 @@ def _shrunk(values: Array, precision: Array, rough: Array | None = None) -> Arra
     return jnp.where(real, values * prior * precision / (1 + prior * precision), 0)
 
 
-def _refitted(gain: Array, cross: Array, power: Array, noise: Array, x: Array, degree: int) -> Array:
-    """`cross` is Σ conj(model)·data for data with `gain` divided out, and `power` is Σ|model|²."""
+def _refitted(
+    gain: Array, cross: Array, power: Array, noise: Array, x: Array, degree: int, sets: Array | None = None
+) -> Array:
+    """`cross` is Σ conj(model)·data for data with `gain` divided out, and `power` is Σ|model|².
+
+    Over each of the `sets` of points, a constant belongs to the paths too.
+    """
     total, precision = gain * times(cross, 1 / (power + tiny(power))), 2 * power / noise
     level, phase = jnp.clip(jnp.log(jnp.abs(total) + tiny(power)), -_WIDEST, _WIDEST), jnp.angle(total)
     wraps = jnp.any((precision > 10) & (jnp.abs(phase) > _WRAPS_RAD))
     modes = _modes(precision, x, degree)
     level = _tamed(level, modes if degree > 1 else modes[:1], 0)
-    phase = jnp.where(wraps, phase, _tamed(phase, modes, 1))
+    tame = _tamed(phase, modes, 1)
+    for own in () if sets is None else sets:
+        level, tame = (v - own * (own @ v) / jnp.maximum(own.sum(), 1) for v in (level, tame))
+    phase = jnp.where(wraps, phase, tame)
     return jnp.exp(lax.complex(_shrunk(level, precision), _shrunk(phase, precision)))
+
+
+def _shows_within_samples(response: Array, snr: Float[Array, "slot tone"], sampling: Sampling) -> Array:
+    """Whether a filter is more than a gain and a delay on the tones of each sample, which that could have itself."""
+    lever, rest = within_samples(sampling), jnp.broadcast_to(jnp.log(response), snr.shape)
+    for shape in (jnp.ones_like(lever), lever):
+        rest -= times(
+            jnp.sum(times(rest, snr * shape), 1, keepdims=True),
+            shape / (jnp.sum(snr * shape**2, 1, keepdims=True) + tiny(snr)),
+        )
+    return jnp.sum(snr * abs2(rest)) > _SIGNIFICANT * sampling.tone_weight.sum()
 
 
 def calibrated(radio: Hardware, measured: Measured, model: Array, sampling: Sampling, antennas: bool) -> Hardware:
@@ -80,7 +100,15 @@ def calibrated(radio: Hardware, measured: Measured, model: Array, sampling: Samp
     shifted = cross * phasor((delay - radio.sample_delay)[:, None] * tones[None])
     gain = jnp.where(
         effects.samples,
-        _refitted(radio.sample_gain, shifted.sum(1), power.sum(1), noise, slots, min(_DEGREE, len(slots) // 5)),
+        _refitted(
+            radio.sample_gain,
+            shifted.sum(1),
+            power.sum(1),
+            noise,
+            slots,
+            min(_DEGREE, len(slots) // 5),
+            sampling.pattern.cells.max(2),
+        ),
         radio.sample_gain,
     )
     undone = 1 / passing(gain / radio.sample_gain, delay - radio.sample_delay, tones)
@@ -88,6 +116,7 @@ def calibrated(radio: Hardware, measured: Measured, model: Array, sampling: Samp
     response = jnp.where(
         effects.filter, _refitted(radio.filter, jnp.sum(cross * undone, 0), power.sum(0), noise, tones[:, None], 1), 1
     )
+    response = jnp.where(effects.samples & ~_shows_within_samples(response, power / noise, sampling), 1, response)
     undone *= (radio.filter / response)[None]
     radio = radio._replace(sample_gain=gain, sample_delay=delay, filter=response)
     if not antennas:

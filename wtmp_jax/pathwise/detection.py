@@ -15,10 +15,11 @@ from ..model.wavefront import atoms
 from .groups import separation
 from .relocation import LOBES, relocated
 from .settings import Recipe
-from .state import Beliefs
+from .state import Fit
 
 _DELAYS, _CELLS, _PEAKS = 16, 48, 2  # delays screened; their delay-Doppler cells searched; directions a cell
 _SHARPEN_STEPS = 3
+_SAME_BEAM = 1.0  # radians of RMS phase
 _HIGH_LOBE = 0.65  # of the energy of its peak, from which a side lobe is tried beside it
 _NEAR_LOBE = 15.0  # radians of RMS phase in delay within which hopping makes side lobes
 _FAINTEST = 100.0  # the most by which the energy of an atom that a combiner hardly hears is scaled up
@@ -78,7 +79,7 @@ def propose(
     sampling: Sampling,
     band: Lattice,
     search: PolarSearch,
-    beliefs: Beliefs,
+    fit: Fit,
     wary: Array,
     recipe: Recipe,
 ) -> tuple[Terms, Array]:
@@ -86,7 +87,7 @@ def propose(
 
     That is zero for echoes of a stronger candidate and, if `wary`, for its neighbours too.
     """
-    aperture = sampling.aperture
+    aperture, (table, beliefs, _) = sampling.aperture, fit
     delay, doppler, snapshots, taps, tap = _cells(residual, sampling, band)
     power = lax.map(search.power, snapshots, batch_size=max(1, 2**18 // search.size // snapshots.shape[1]))
     best = jnp.where(search.visible[None], jnp.max(power, 1), -1)
@@ -134,7 +135,13 @@ def propose(
         return jnp.tile(delay, copies), dopplers, abs2(matches), overlap2
 
     def off_the_grid() -> tuple[Array, Array, Array, Array]:
-        delays, dopplers, power, overlap2 = relocated(residual, sampling, space, blend, delay)
+        known, resolution = table.terms, sampling.resolution
+        gap2 = jnp.sum(((sources[:, None, :-1] - known.cosines[None]) * resolution.cosines[None, None]) ** 2, 2)
+        near = table.active[None] & (jnp.abs(delay[:, None] - known.delay[None]) * resolution.delay < _NEAR_LOBE)
+        gap2 = jnp.where(near, gap2, jnp.inf)
+        nearest = jnp.argmin(gap2, 1)
+        host = jnp.min(gap2, 1) < _SAME_BEAM**2, known.delay[nearest], known.doppler[nearest]
+        delays, dopplers, power, overlap2 = relocated(residual, sampling, space, blend, delay, host)
         return (
             delays[:copies].ravel(),
             dopplers[:copies].ravel(),

@@ -4,6 +4,9 @@ Rays that have not been found leave something else around each path. A radio lea
 and it is rough: nothing that a path's own terms would bend to.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
@@ -28,13 +31,15 @@ _SMOOTH_DEGREE = 4
 _ALONE, _MANY_SITES, _FLAT = 0.9, 32, 0.4  # a path with this much of the power testifies alone, by a flat spectrum
 
 
-def _rough(seen: Complex[Array, "point path"], x: Array, count: Array, degree: int) -> tuple[Array, Array, Array]:
-    """At unit noise: without polynomials along each axis of `x`, then with them, and the degrees of freedom left."""
+def _rough(
+    seen: Complex[Array, "point path"], x: Array, count: Array, degree: int, sets: Array
+) -> tuple[Array, Array, Array]:
+    """At unit noise: without polynomials in `x` over each of the `sets`, then with them, and the freedom left."""
     live = (count > 0).astype(count.dtype)
-    whole = times(seen, (live * lax.rsqrt(count + tiny(count)))[:, None])
-    basis = polynomials(x, live, degree)
-    basis = jnp.concatenate([basis[0, :, :1], basis[1:].transpose(1, 0, 2).reshape(len(x), -1)], 1)
-    return whole - join(basis @ (basis.T @ split(whole))), whole, live.sum() - jnp.sum(basis**2)
+    rough = whole = times(seen, (live * lax.rsqrt(count + tiny(count)))[:, None])
+    for basis in jax.vmap(lambda own: polynomials(x[:, None], live * own, degree)[..., 0])(sets):
+        rough -= join(basis.T @ (basis @ split(rough)))
+    return rough, whole, live.sum() * (1 - jnp.sum(basis**2) / jnp.maximum(live @ sets[-1], 1))
 
 
 def _agree(seen: Array, freedom: Array | float, weight: Array, pairs: Array, least: float) -> Array:
@@ -66,6 +71,12 @@ def _across_the_array(
     return (agree & (quiet > noise)) | white
 
 
+def within_samples(sampling: Sampling) -> Float[Array, "slot tone"]:
+    """Each tone less the mean of those that its sample has."""
+    counts, tones = sampling.counts, sampling.tones
+    return tones[None] - (counts @ tones / (counts.sum(1) + tiny(tones)))[:, None]
+
+
 def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling: Sampling, recipe: Recipe) -> Effects:
     table, noise, no = fit.table, fit.beliefs.noise, jnp.zeros((), bool)
     power, index = lax.top_k(table.power, _WITNESSES)
@@ -78,8 +89,10 @@ def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling:
         residual.reshape(len(space), -1),
     )
 
-    def shared(seen: Array, x: Array, count: Array, degree: int, share: float = 1.0, floor: Array = noise) -> Array:
-        rough, whole, freedom = _rough(seen, x, count, degree)
+    def shared(
+        seen: Array, x: Array, count: Array, degree: int, sets: Array, share: float = 1.0, floor: Array = noise
+    ) -> Array:
+        rough, whole, freedom = _rough(seen, x, count, degree, sets)
         return _shared(rough, whole, share * freedom, weight, pairs, floor)
 
     antennas = by_tone = by_slot = no
@@ -90,17 +103,21 @@ def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling:
     if recipe.filter or recipe.sample_offsets:
         real, imaginary = join((split(space).T @ flat).reshape(2, _WITNESSES, *residual.shape[1:]))
         seen = jnp.moveaxis(jnp.sum((real - 1j * imaginary) * time.conj(), 1), 0, 2)  # [slot, tone, path]
-        counts, tones, slots = sampling.counts, sampling.tones[None], sampling.slots[:, None]
+        counts, tones, slots, by_user = sampling.counts, sampling.tones, sampling.slots, sampling.pattern.cells.max(2)
+        lever, degree = within_samples(sampling), min(_SMOOTH_DEGREE, len(slots) // 3)
+        late, spread = jnp.sum(times(seen, lever[..., None]), 1), jnp.sum(counts * lever**2, 1)
+        by_slot = shared(seen.sum(1), slots, counts.sum(1), degree, by_user)
+        by_slot = (
+            by_slot | shared(late.imag.astype(late.dtype), slots, spread, degree, by_user, 0.5)
+        ) & recipe.sample_offsets
+
+        # Under hopping, whatever differs between the samples would pass for steps in the filter.
+        seen -= times(seen.sum(1, keepdims=True), (counts / (counts.sum(1, keepdims=True) + tiny(noise)))[..., None])
+        seen -= times(
+            1j * late.imag.astype(late.dtype)[:, None], (counts * lever / (spread[:, None] + tiny(noise)))[..., None]
+        )
         # Unmodelled squint leaves a slight droop, so a smooth response has to be large.
         large = jnp.maximum(noise, _LEAST_DROOP * jnp.sum(power) * sampling.entries / sampling.tone_weight.sum())
-        # Under hopping, whatever differs between samples would pass for steps in the filter.
-        within = (
-            seen - times(seen.sum(1, keepdims=True), (counts / (counts.sum(1, keepdims=True) + tiny(noise)))[..., None])
-        ).sum(0)
-        by_tone = shared(within, tones.T, counts.sum(0), 2) | shared(within, tones.T, counts.sum(0), 0, floor=large)
-        by_tone &= recipe.filter
-        lever = tones - (jnp.sum(counts * tones, 1) / (counts.sum(1) + tiny(noise)))[:, None]
-        late, degree = jnp.sum(seen.imag * lever[..., None], 1).astype(seen.dtype), min(_SMOOTH_DEGREE, len(slots) // 3)
-        by_slot = shared(seen.sum(1), slots, counts.sum(1), degree)
-        by_slot = (by_slot | shared(late, slots, jnp.sum(counts * lever**2, 1), degree, 0.5)) & recipe.sample_offsets
+        over_tones = partial(shared, seen.sum(0), tones, counts.sum(0), sets=sampling.tone_weight[None])
+        by_tone = (over_tones(2) | over_tones(0, floor=large)) & recipe.filter & (fit.radio.effects.samples | ~by_slot)
     return Effects(antennas, by_tone, by_slot)

@@ -166,9 +166,8 @@ def _curving(fit: Fit, samples: int, slots: Array) -> Float[Array, "slot path"]:
 def _speed2(fit: Fit, sampling: Sampling, power: Array) -> Array:
     """The square of the user's speed in wavelengths a slot: from the moving sources, or from the Dopplers."""
     table, terms = fit.table, fit.table.terms
-    doppler, sure = dealiased(fit, sampling)
-    alias, drift2 = terms.doppler - jnp.round(terms.doppler), terms.drift**2 + table.variance.drift
-    closing2 = jnp.where(sure & fit.beliefs.drifts, doppler**2, jnp.maximum(alias**2, drift2))
+    dopplers, chances = alias_chances(fit._replace(beliefs=fit.beliefs._replace(drifts=jnp.ones((), bool))), sampling)
+    closing2 = jnp.sum(chances * dopplers**2, 1)
     ranged = table.paths.moves & (terms.curvature > 3 * jnp.sqrt(table.variance.curvature))
     across2 = jnp.abs(terms.rate) / jnp.where(ranged, terms.curvature, 1)
     return jnp.where(ranged, closing2 + across2, 2 * closing2) @ power / (jnp.sum(power) + tiny(power))

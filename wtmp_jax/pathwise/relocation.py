@@ -35,8 +35,12 @@ def relocated(
     space: Complex[Array, "site beam"],
     blend: Complex[Array, "beam channel"],
     delay: Float[Array, " beam"],
+    host: tuple[Array, Array, Array],
 ) -> tuple[Array, Array, Array, Array]:
     """The delay, Doppler and squared match [lobe, beam] of each beam's highest lobes.
+
+    A beam may have a `host`: whether it has, and the delay and Doppler of that path. What is left in it then
+    suggests that the host sits on a side lobe, so the host's own neighbouring lobes take the lesser places.
 
     Also the squared coherence, over time and tones, between the highest of each.
     """
@@ -51,6 +55,7 @@ def relocated(
     beams = matmul(space.conj().T, join(residual).reshape(len(space), -1)).reshape(*blend.shape, len(slots), -1)
     delay, step = smallest(delay), 1 / (_STEPS * (jnp.ptp(tones) + 1))
     beams = jnp.sum(beams * blend[..., None, None], 2) * phasor(delay[:, None] * tones[None])[:, None, None]
+    beams = jnp.concatenate([beams, pattern.cells[None].astype(beams.dtype)])  # the last shows the pattern's own lobes
     offsets = step * jnp.arange(-_REACH * _STEPS, _REACH * _STEPS + 1, dtype=tones.dtype)
     near = jnp.abs(offsets) <= period / 2 + step
     taps, (dopplers, inside) = beams @ phasor(tones[:, None] * offsets[None]), doppler_grid(sampling)
@@ -74,11 +79,15 @@ def relocated(
         return jax.tree.map(lambda *x: jnp.stack(x, 1), *found)  # type: ignore[no-any-return]
 
     offset, doppler, power = (x.T for x in chunked(peak, taps, max(1, _WORK // (users * len(offsets) * len(dopplers)))))
+    (offset, aside), (doppler, faster), (power, height) = (jnp.split(x, [count], 1) for x in (offset, doppler, power))
     # A peak near the end of the reach may be the side lobe of one beyond it. It is left as a last resort.
     power = jnp.where(jnp.abs(offset[:1]) <= (_REACH - 2) * _STEPS * step, power, _LAST_RESORT * power)
     delay = delay[None] + offset
     # A comb that steps through its offsets has another Doppler in each of its ranges of delay.
     power = jnp.where(jnp.abs(smallest(delay) - delay) < period / 2, power, power / 2)
+    hosted = host[0][None] & (np.arange(LOBES) > 0)[:, None]
+    delay, doppler = jnp.where(hosted, host[1][None] + aside, delay), jnp.where(hosted, host[2][None] + faster, doppler)
+    power = jnp.where(hosted, power[:1] * height / (height[0, 0] + tiny(power)), power)
     atoms = phasor(slots[:, None, None] * doppler[None, :1] - tones[None, :, None] * delay[None, :1])
     products = gram(times(atoms[None], pattern.cells[..., None]).reshape(users, -1, count))
     return delay, doppler, power, jnp.sum(abs2(products), 0) / (jnp.sum(pattern.cells.sum((1, 2)) ** 2) + tiny(power))

@@ -182,9 +182,7 @@ class Rounds:
     def proposals(self, fit: Fit, residual: Array, pursue: Array) -> tuple[PathSet, Array]:
         table, beliefs, _ = fit
         wary = table.size < jnp.where(table.paths.rich.any(), 2 * FEW, FEW)
-        pursuit = jax.jit(
-            lambda: propose(residual, self.weighted(fit), self.band, self.polar, beliefs, wary, self.recipe)
-        )
+        pursuit = jax.jit(lambda: propose(residual, self.weighted(fit), self.band, self.polar, fit, wary, self.recipe))
         nothing = zeros_like_result(pursuit)
         terms, energy = lax.cond(pursue, pursuit, lambda: nothing)
         paths = PathSet.plain(terms, jnp.zeros_like(table.paths.gains, shape=(len(energy), self.channels)))
