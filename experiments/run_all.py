@@ -9,6 +9,7 @@ import figure4
 import figure5
 import figure6
 import figure7
+import radios
 import refinement
 import sensitivity
 import settings_search
@@ -26,6 +27,7 @@ SCRIPTS = (
     sensitivity,
     refinement,
     streets,
+    radios,
     error_constants,
     ablation,
     settings_search,

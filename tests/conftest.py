@@ -11,7 +11,8 @@ with jaxtyping.install_import_hook(
 
 os.environ["WTMP_CACHE_DIR"] = ""  # no test touches the user's cache
 prepare()
-jax.config.update("jax_disable_most_optimizations", True)  # on small channels, compiling takes longer than running
+# On small channels, optimising a program takes much longer than running it.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "").replace("optimization_level=1", "optimization_level=0")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -20,14 +21,6 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 def x64():
     with jax.enable_x64():
         yield
-
-
-@pytest.fixture
-def optimised():
-    """For a test that fits many large channels."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -28,7 +28,7 @@ def varied(seed, samples):
     return worlds[kind].episode(LINK, -3 if kind == 3 else 20, samples, seed)
 
 
-def test_it_does_no_harm_and_knows_its_error(optimised):
+def test_it_does_no_harm_and_knows_its_error():
     real, expected = [], []
     for seed in range(42):
         h, future = varied(seed, (4, 16, 32)[seed % 3])

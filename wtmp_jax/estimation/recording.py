@@ -11,6 +11,7 @@ from ..model import Link
 from ..model.link import aperture_of
 from ..model.sampling import Sampling
 from .history import DEAD, History, check_shape
+from .noise import noise_power as noise_power  # a released import path
 
 
 def checked(h: ArrayLike, link: Link) -> Array:
