@@ -97,9 +97,9 @@ class TestTimesBandsAndCombiners:
         link = make_link(32, 1, subcarrier_hz=self.link.subcarrier_hz + shift_hz)
         return np.concatenate([World.separated(1, 3, gain=g).channel(link, times_s / SLOT) for g in self.gains], 1)
 
-    def run(self, times_s, origin_s=0.0, combiner=None, observed=True, shift_hz=1e-3):
+    def run(self, times_s, origin_s=0.0, combiner=None, observed=True, shift_hz=1e-3, snr_db=35):
         combiner = np.broadcast_to(np.eye(32) if combiner is None else combiner, (HISTORY, 32, 32)).astype(np.complex64)
-        h = (combiner[:, None] @ noisy(self.channel(times_s), 35)).astype(np.complex64)
+        h = (combiner[:, None] @ noisy(self.channel(times_s), snr_db)).astype(np.complex64)
         pilots = Pilots(observed=np.broadcast_to(observed, h.shape), time_s=origin_s + times_s, combiner=combiner)
         link = make_link(32, 1, slot_s=SLOT / 2)
         result = predict(h, link, 8, "paths", pilots=pilots, shift_hz=shift_hz)
@@ -120,7 +120,8 @@ class TestTimesBandsAndCombiners:
 
     def test_user_antennas_that_sound_in_turn(self):
         observed = np.arange(HISTORY)[:, None, None, None] % 2 == np.arange(2)[:, None, None]
-        assert error_db(*self.run(self.even_s, observed=observed)).max() < -45
+        # Each antenna alone leaves half a cycle of Doppler open, so this takes a drift that is known well.
+        assert error_db(*self.run(self.even_s, observed=observed, snr_db=45)).max() < -55
 
     def test_a_hybrid_array(self):
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random((HISTORY, 1, 32)))
