@@ -8,8 +8,10 @@ from trials import errors, simulate
 from wtmp_jax import Paths, Wtmp
 from wtmp_jax.channel import Scenario
 from wtmp_jax.evaluation.plots import panels, style
-from wtmp_jax.pathwise.settings import Recipe
 from wtmp_jax.predictors import Method
+
+# Those that these scenarios can show. `streets.py` and `radios.py` have the others at work.
+_INGREDIENTS = ("refinement", "pencil", "twins", "annealing", "gain_prior", "delay_drift", "doppler_rate", "squint")
 
 
 def trial(keys: Array, scenes: dict[str, Scenario], methods: dict[str, Method]) -> dict[str, np.ndarray]:
@@ -26,7 +28,7 @@ def main(run: Run) -> None:
         "wtmp without the projection": Wtmp(time_frequency=False),
     }
     methods |= run.methods("auto", "paths")
-    methods |= {f"paths without {name}": Paths(without=(name,)) for name in Recipe._fields[: 1 if run.quick else None]}
+    methods |= {f"paths without {name}": Paths(without=(name,)) for name in _INGREDIENTS[: 1 if run.quick else None]}
     results = run.sweep("ablation", trial, 4, scenes=scenes, methods=methods)
 
     figure, axes = panels(3)

@@ -43,7 +43,7 @@ LABELS = {
     "bound": "Cramér-Rao bound",
 }
 # Left out of a description while at their defaults, so that sweeps saved without them still resume.
-_NEWER = ("spreading", "partly_hidden")
+_NEWER = ("spreading", "partly_hidden", "calibrated")
 
 
 def _describe(value: Any) -> Any:

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from common import HISTORY, HORIZON, PILOT_SNR_DB, Run, curve, launch
 from jax import Array
+from trials import with_true_positions
 
-from wtmp_jax import Paths, predict
+from wtmp_jax import predict
 from wtmp_jax.channel import Scenario, add_noise
 from wtmp_jax.estimation import prediction_bound
 from wtmp_jax.evaluation import nmse, sharded_map
@@ -23,7 +24,7 @@ def one_street(key: Array, scene: Scenario, methods: tuple[tuple[str, Method], .
     h, noise = add_noise(keys[2], clean[:HISTORY], PILOT_SNR_DB), 10 ** (-PILOT_SNR_DB / 10)
     results = {"bound": prediction_bound(rays, link, HISTORY, noise * jnp.mean(abs(clean[:HISTORY]) ** 2), HORIZON)}
     for name, method in methods:
-        result = predict(h, link, HORIZON, method)
+        result = predict(h, link, HORIZON, with_true_positions(method))
         results[name] = nmse(result.h, clean[HISTORY:])
         if name == "paths" and result.paths is not None:
             results["spare rows"] = result.paths.active.sum() - scene.ray_count
@@ -43,7 +44,7 @@ def trial(keys: Array, scenes: dict[str, Scenario], methods: dict[str, Method]) 
 def main(run: Run) -> None:
     shapes = [(256, 2), (32, 16), (2, 256)][: 1 if run.quick else None]
     scenes = {f"{columns} × {rows}": run.scene("street", columns=columns, rows=rows) for columns, rows in shapes}
-    methods = run.methods("paths") | ({} if run.quick else {"paths without motion": Paths(without=("motion",))})
+    methods = run.methods("paths")
     results = run.sweep("streets", trial, 8, scenes=scenes, methods=methods)
     figure, axes = panels(len(scenes))
     for each, (title, scene) in zip(axes, scenes.items(), strict=True):
