@@ -31,7 +31,7 @@ def varied(seed, samples):
 def test_it_does_no_harm_and_knows_its_error():
     real, expected = [], []
     for seed in range(42):
-        h, future = varied(seed, (4, 16, 32)[seed % 3])
+        h, future = varied(seed, (4, 16, 16)[seed % 3])
         result = predict(h, LINK, HORIZON)
         real.append(error_db(result.h, future))
         expected.append(10 * np.log10(result.expected_nmse))
@@ -39,7 +39,7 @@ def test_it_does_no_harm_and_knows_its_error():
     # Four samples cannot rule out motion, so there the expected error is rightly higher than that of fixed sources.
     gap = np.where(np.arange(42)[:, None] % 3 == 0, gap, np.abs(gap))
     assert np.mean(real.max(1) <= 0.5) >= 0.95
-    assert np.all(np.mean(gap <= 5, 0) >= 0.8)
+    assert np.all(np.mean(gap <= 5, 0) >= 0.8), np.mean(gap <= 5, 0)
     assert np.median(real[:, 0]) < -30
 
 

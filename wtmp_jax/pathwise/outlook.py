@@ -176,7 +176,7 @@ def _speed2(fit: Fit, sampling: Sampling, power: Array) -> Array:
 def _hidden_rates(fit: Fit, sampling: Sampling, power: Array, rate_at_1m: Array, slots: Array) -> Float[Array, " slot"]:
     """If the fit holds the Dopplers constant: the error if they are not, times the probability of that.
 
-    Before the data, it is as likely as not. A scatterer r away then gives a rate of -(speed across)²/r.
+    A scatterer r away gives a rate of -(speed across)²/r. Before the data, no rate is as likely as each range.
     """
     table, said = fit.table, Said(fit.table, "rate")
     held = table.active & (table.stiffness.rate > (10 * PINNED) ** -2)
@@ -184,7 +184,7 @@ def _hidden_rates(fit: Fit, sampling: Sampling, power: Array, rate_at_1m: Array,
     mean = -1.5 * width
     fits = jnp.concatenate([said.likelihood(0.0, 0.0), said.likelihood(mean, width)], 1)
     evidence = said.evidence(fits, widest_rate(sampling) / 20, held)
-    chance = jax.nn.softmax(evidence.at[0].add(float(np.log(len(_RANGES_M)))))[1:]
+    chance = jax.nn.softmax(evidence)[1:]
     shrink = 1 / (1 + said.information * width**2)
     square = jnp.where(held[:, None], (said.estimate + shrink * (mean - said.estimate)) ** 2 + shrink * width**2, 0)
     bend = TWO_PI * (slots**2 - jnp.mean(sampling.slots**2)) / 2
