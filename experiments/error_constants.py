@@ -49,7 +49,7 @@ def trial(keys: Array, scenes: dict[str, Scenario]) -> dict[str, np.ndarray]:
 def main(run: Run) -> None:
     small = {"columns": 128, "tones": 24, "tone_spacing_hz": 720e3, "ue_slants_deg": (0.0,)}
     scenes = {name: run.scene(name, **small) for name in run.points("sparse", "street", "moving", "paper", "paper-los")}
-    results = run.sweep("error_constants", trial, 12, scenes=scenes)
+    results = run.sweep("error_constants", trial, 8, scenes=scenes)
     real, outlook = results.pop("real"), Outlook(**{name: jnp.asarray(results[name]) for name in Outlook._fields})
 
     def gap_db(weights: np.ndarray) -> np.ndarray:

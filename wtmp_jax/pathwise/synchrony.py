@@ -17,7 +17,8 @@ from .state import Hardware
 
 _BEAMS = _CELLS = 8
 _STEPS, _REACH = 4, 6  # grid points in a delay cell, and cells of timing offset on each side
-_WILD = 0.85  # of the power of the cells: the share in tones below which a guess is tried. It must halve the rest
+_WILD = 0.85  # of the power of the cells: the share in tones below which a guess is tried
+_GAIN = 0.2  # by which the guess must raise that share, unless it halves the rest
 _STEADY = 0.5  # the share of the second differences of the phase that is near zero in a channel that merely fades
 
 
@@ -61,8 +62,8 @@ def _tonal(series: Complex[Array, "trial cell offset slot"], sampling: Sampling)
     """[trial]: the share of a cell's power in its best tone, as a mean weighted by amplitude."""
     steer = phasor(-sampling.slots[:, None] * doppler_grid(sampling)[0][None])
     best = jnp.max(abs2(matmul(series.reshape(-1, len(steer)), steer)).reshape(*series.shape[:2], -1), 2)
-    power = abs2(series[:, :, _STEPS])
-    size, count = jnp.sqrt(power.sum(2)), jnp.sum(power > 0, 2, power.dtype)
+    power = abs2(series)
+    size, count = jnp.sqrt(power.sum(3).max(2)), jnp.sum(power[:, :, _STEPS] > 0, 2, power.dtype)
     return jnp.sum(best / (count * size + tiny(size)), 1) / (jnp.sum(size, 1) + tiny(size))
 
 
@@ -85,7 +86,7 @@ def synchronised(
         cells = _cells(beams * phasor(late[:, None] * sampling.tones[None])[None], sampling, band)
         phases = phasor(jnp.angle(cells[:, _STEPS]) / (2 * np.pi))
         after = _tonal(cells[None] * phases.conj()[:, None, None], sampling)
-        works = 1 - jnp.max(after) < (1 - before) / 2
+        works = jnp.max(after) > before + jnp.minimum(_GAIN, (1 - before) / 2)
         return radio._replace(
             effects=radio.effects._replace(samples=works),
             sample_gain=jnp.where(works, phases[jnp.argmax(after)], 1),
