@@ -77,6 +77,6 @@ def forecaster(
                 dataclasses.asdict(predictor), type(predictor), outline
             )
             programs[outline] = jax.jit(_kept(path, lambda: export.export(traced)(*leaves)).call)
-        return _rebuilt(jax.device_get(programs[outline](*leaves)), link)
+        return jax.device_get(_rebuilt(programs[outline](*leaves), link))
 
     return forecast

@@ -29,7 +29,7 @@ CAUSES = (
 _LEAST_SITES = 16
 _SNAPSHOTS = _TAPS = 8
 _CHANCE = 1.5  # times the match under random phases
-_BETTER, _MUCH_BETTER = 1.25, 1.5  # times the given order's match; the first will do for an order that is `_GOOD`
+_BETTER, _MUCH_BETTER = 1.42, 1.6  # times the given order's match; the first will do for an order that is `_GOOD`
 _GOOD, _VOTES = 0.45, 6  # the share of a snapshot in one wavefront, and the snapshots that must prefer that order
 _MEASURED = 0.8
 _WEAKEST = 0.05  # of the strongest tap

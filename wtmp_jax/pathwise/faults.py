@@ -26,7 +26,8 @@ _AGREEMENT_OF_BEAMS = 0.15
 _QUARTILE = 0.29  # of the power of white noise, over its mean
 _ROUGH = 0.1  # the least share of the common part that polynomials do not explain
 _ABOVE_NOISE = 3.0
-_LEAST_DROOP = 3e-5  # of the power
+_SPLIT_RAD = 0.6
+_LEAST_DROOP = 3e-4  # of the power
 _SMOOTH_DEGREE = 4
 _ALONE, _MANY_SITES, _FLAT = 0.9, 32, 0.4  # a path with this much of the power testifies alone, by a flat spectrum
 
@@ -81,7 +82,8 @@ def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling:
     table, noise, no = fit.table, fit.beliefs.noise, jnp.zeros((), bool)
     power, index = lax.top_k(table.power, _WITNESSES)
     paths, weight = table.rows(index).paths, jnp.sqrt(power / (jnp.sum(power) + tiny(power)))
-    pairs = (jnp.sum(separation(paths.terms, paths.terms, sampling).values ** 2, 2) > _APART_RAD**2).astype(noise.dtype)
+    gap2 = jnp.sum(separation(paths.terms, paths.terms, sampling).values ** 2, 2)
+    pairs = (gap2 > _APART_RAD**2).astype(noise.dtype)
     space = Wave.of(sampling, paths, Physics(no, no), False).factor()[0]
     gains = times(paths.gains, lax.rsqrt(power + tiny(power))[:, None])
     time, flat = (
@@ -120,4 +122,6 @@ def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling:
         large = jnp.maximum(noise, _LEAST_DROOP * jnp.sum(power) * sampling.entries / sampling.tone_weight.sum())
         over_tones = partial(shared, seen.sum(0), tones, counts.sum(0), sets=sampling.tone_weight[None])
         by_tone = (over_tones(2) | over_tones(0, floor=large)) & recipe.filter & (fit.radio.effects.samples | ~by_slot)
+        # A path that is split in two droops over the band, and a filter would keep the halves from merging.
+        by_tone &= jnp.sum((gap2 < _SPLIT_RAD**2) & (power > 0)[None] & (power > 0)[:, None]) == jnp.sum(power > 0)
     return Effects(antennas, by_tone, by_slot)
