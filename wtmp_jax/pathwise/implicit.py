@@ -49,7 +49,7 @@ def _following(terms: Terms, table: Table) -> Array:
 
 
 def _pull(unknowns: Array, data: Measured, sampling: Sampling, fit: Fit, terms: int) -> Array:
-    """What the polish drives to zero, up to a constant: [unknown, path]."""
+    """What the polish drives to zero: [unknown, path]."""
     table, physics = fit.table, fit.beliefs.physics
     paths = unpack(unknowns, table.paths).only(table.active)
     model, columns = through(render_both(sampling, paths, physics, terms), sampling), paths.terms.values.shape[1]
@@ -68,7 +68,9 @@ def _pull(unknowns: Array, data: Measured, sampling: Sampling, fit: Fit, terms: 
         return jnp.pad(jnp.concatenate(both), [(0, 0), (0, len(paths.gains) - len(kind.gains))])
 
     rich = lax.cond(paths.rich.any(), jax.checkpoint(lambda: of_data(True)), lambda: jnp.zeros_like(unknowns))
-    own = paths._replace(terms=paths.terms.like(paths.terms.values - _following(paths.terms, table)))
+    following = _following(paths.terms, table)
+    mean = table.mean.values + (following - lax.stop_gradient(following))
+    own = paths._replace(terms=paths.terms.like(jnp.where(table.active[:, None], paths.terms.values - mean, 0)))
     return jnp.where(paths.rich[None], rich, of_data(False)) - energy / lax.stop_gradient(energy) * _stiffness(
         fit
     ) * pack(own)
