@@ -52,6 +52,8 @@ def test_the_manuals_calibration_by_gradient_recovers_the_phases():
     phases, optimizer = jnp.zeros_like(errors), optax.adam(optax.cosine_decay_schedule(0.03, 60))
     state = optimizer.init(phases)
     for _ in range(60):
-        updates, state = optimizer.update(gradient(phases), state)
+        slope = gradient(phases)
+        with jax.numpy_dtype_promotion("standard"):  # for the schedule
+            updates, state = optimizer.update(slope, state)
         phases = optax.apply_updates(phases, updates)
     assert unexplained(np.ravel(phases - errors)) < 0.01

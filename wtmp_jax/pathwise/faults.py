@@ -28,6 +28,7 @@ _ROUGH = 0.1  # the least share of the common part that polynomials do not expla
 _ABOVE_NOISE = 3.0
 _SPLIT_RAD = 0.6
 _LEAST_DROOP = 3e-4  # of the power
+_SPARED, _STRUCK = 0.05, 0.85  # of the mean harm, below which a path is spared; of the power, which must not be
 _SMOOTH_DEGREE = 4
 _ALONE, _MANY_SITES, _FLAT = 0.9, 32, 0.4  # a path with this much of the power testifies alone, by a flat spectrum
 
@@ -56,7 +57,10 @@ def _agree(seen: Array, freedom: Array | float, weight: Array, pairs: Array, lea
 def _shared(rough: Array, whole: Array, freedom: Array, weight: Array, pairs: Array, noise: Array) -> Array:
     common, all_of_it = (jnp.sum(abs2(x @ weight.astype(x.dtype))) for x in (rough, whole))
     stands_out = (common > _ABOVE_NOISE * noise * freedom) & (common > _ROUGH * all_of_it)
-    return _agree(rough, freedom, weight, pairs, _AGREEMENT) & stands_out
+    # A radio spares no path, unlike a blocker that cuts off several.
+    share = jnp.sum(abs2(rough), 0) / (weight**2 + tiny(noise))
+    struck = share > _SPARED * (weight**2 @ share)
+    return _agree(rough, freedom, weight, pairs, _AGREEMENT) & stands_out & (jnp.sum(weight**2, where=struck) > _STRUCK)
 
 
 def _across_the_array(

@@ -251,6 +251,7 @@ class Rounds:
         before, effort, recipe = state.fit.beliefs.noise, self.effort, self.recipe
         fit, residual = self.residual(state.fit)
         routine = effort.routine & (state.done == 0) & (fit.beliefs.noise < 1.1 * before) & ~state.hushed
+        routine &= fit.table.active.any()
         pursue = effort.pursue | ~routine | (fit.beliefs.noise > 1.02 * before)
         pursue &= ~state.hushed & (state.finishing == 0)
         at_sites, sampling, no = through(residual, self.sampling, back=True), self.weighted(fit), jnp.zeros((), bool)

@@ -138,7 +138,9 @@ def _update(
         )
         ratio, blank = jnp.where(known, last.scale / scale, 1), observed.start(method)
         moved = advanced(_in_basis(last, observed.basis), observed.sampling, _ticks(state, pilots), ratio)
-        moved = moved._replace(radio=jax.tree.map(partial(jnp.where, known), moved.radio, blank.radio))
+        # A fault of the radio and a set of paths can hold each other in place, so such a fit is renewed once a window.
+        known &= ~jnp.stack(last.fit.radio.effects).any() | (state.steps % len(h) > 0)
+        moved = jax.tree.map(partial(jnp.where, known), moved, blank)
         fit = observed.fit(method, moved, Effort(routine=known, pursue=state.steps % _PURSUIT_EVERY == 0))
         # A sample that is not finite spoils the windows that hold it, but not the fits after them.
         carried = jax.tree.map(
