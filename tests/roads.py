@@ -19,13 +19,13 @@ class Road:
     ground_z: float = -8.0
 
     @classmethod
-    def drawn(cls, seed, scatterers=0, **changes):
+    def drawn(cls, seed, scatterers=0, box=((5, -9, -5), (9, 6, 0)), **changes):
         rng = np.random.default_rng(seed)
         heading, speed = rng.uniform(0, 2 * np.pi), rng.uniform(15, 35)
         gain = np.r_[1, 0.5, 0.5, 0.3, [0.3] * scatterers] * np.exp(2j * np.pi * rng.random(4 + scatterers))
         user, points = (
             rng.uniform([15, -9, -6.5], [30, 1, -6.5]),
-            rng.uniform([5, -9, -5], [9, 6, 0], (scatterers, 3)),
+            rng.uniform(*box, (scatterers, 3)),
         )
         return replace(cls(user, speed * np.array([np.cos(heading), np.sin(heading), 0]), gain, 0.0, points), **changes)
 
