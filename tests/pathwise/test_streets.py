@@ -48,7 +48,7 @@ def test_the_data_decide_path_by_path_and_the_velocities_are_within_their_errors
         )
         if found.active.sum() == 6:  # the halves of a split path are no estimate of it
             scores.append(((found.velocity_m_s[rows] - velocity) / found.velocity_error_m_s[rows])[:4])
-    assert len(scores) >= 5 and 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.7
+    assert found.spreading and len(scores) >= 5 and 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.7
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -63,9 +63,7 @@ def test_the_part_of_the_array_that_sees_a_path_is_found(seed):
     model = fit(h, LINK)
     found = jax.device_get(model.paths)
     row = rows_of(found, road.sources(0)[0])[4]
-    assert (
-        found.active.sum() in (6, 7) and np.flatnonzero(found.visible_share < 1).tolist() == [row] and found.spreading
-    )
+    assert found.active.sum() in (6, 7) and np.flatnonzero(found.visible_share < 1).tolist() == [row]
     np.testing.assert_allclose(
         [*found.visible_span_m[row], *found.visible_axis[row]], [y.min(), 0.1, 0, 1, 0], atol=0.01
     )

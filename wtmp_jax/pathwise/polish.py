@@ -133,7 +133,7 @@ def polish(problem: Problem, tolerance: Array, iterations: Array | int) -> tuple
         terms = state.point.paths.terms
         trial = evaluate(confined(terms.like(terms.values + problem.shaped(state.step).values), problem.sampling))
         fall = state.point.cost - trial.cost
-        slight = (not single) & (jnp.maximum(state.promise, -fall) < 3 * problem.noise)
+        slight = (not single) & (jnp.maximum(state.promise, -fall) < (3 if problem.rich else 0.05) * problem.noise)
         accepted = (fall > 0) | (state.iteration == 0) | slight
         point, normal = lax.cond(accepted, lambda: (trial, linearise(trial)), lambda: state[:2])
         damping = state.damping * jnp.where(accepted, jnp.where(slight | (fall > 0.4 * state.promise), 0.1, 1), 10)

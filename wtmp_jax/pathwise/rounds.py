@@ -36,7 +36,7 @@ _LONGEST_STRIDE = 1.8  # holes shorten the steps of the polish; stretched by les
 _UNEVEN_NOISE = 2.5  # signatures also keep the directions of the most noise, which makes its tail heavier
 _UNSETTLED = 0.3  # of the energy of the radio's last step: a weaker proposal may be no more than its wake
 _SLOW = 10.0  # the same step of the common drift leaves so much more, as the paths resist it
-_FINISHING = 6  # rounds that only polish rich paths in double precision, until their derivatives are smooth
+_FINISHING = 6, 2  # rounds that only polish rich and plain fits in double precision, until those are smooth
 
 
 class Effort(NamedTuple):
@@ -232,7 +232,7 @@ class Rounds:
         going = (going | state.hushed) & ~routine & (state.done + 1 < self.rounds) & (state.finishing == 0)
         finishing = jnp.zeros_like(state.finishing)
         if residual.dtype == jnp.float64:
-            first = jnp.where(~going & ~routine & table.paths.rich.any(), _FINISHING, 0)
+            first = jnp.where(~going & ~routine, jnp.where(table.paths.rich.any(), *_FINISHING), 0)
             finishing = jnp.where(state.finishing > 0, state.finishing - 1, first)
             fit = fit._replace(table=table._replace(restless=table.restless | (table.active & (finishing > 0))))
         return Round(
