@@ -56,6 +56,11 @@ class Auto(Predictor):
             candidates |= rivals(self.linear, history, request, main.radio, noise, candidates["paths"].error[0])
         errors = lax.stop_gradient(jnp.stack([each.error for each in candidates.values()]))
         errors = jnp.clip(jnp.nan_to_num(errors, nan=_WORST, posinf=_WORST), eps(noise) ** 2, _WORST)
+        if len(errors) > 1:
+            # Only the first step is tested on held-out data. Free signatures that lose there are no true model
+            # of the channel, so their slowly growing covariance cannot win back the later steps.
+            behind = errors[0, 0] / errors[1, 0]
+            errors = errors.at[0].max(jnp.where(main.paths.free_signatures & (behind > 1), behind**2 * errors[1], 0))
         shares = jax.nn.softmax(-2 * jnp.log(errors), 0)
         shares = jnp.where(jnp.max(shares, 1, keepdims=True) > _NO_SHARE, shares, 0)
         error, unsynchronised = jnp.sum(shares * errors, 0), main.radio.unsynchronised
