@@ -77,7 +77,7 @@ def _arrows(axes: Axes, places: np.ndarray, velocity: np.ndarray, rim: float) ->
 
 def scatterers(axes: Axes, found: FoundPaths) -> None:
     """A plan view of the sources and their velocities. Those of unknown distance lie on a circle round the rest."""
-    active = np.asarray(found.active)
+    active = np.flatnonzero(found.active)[::-1]  # the strongest on top
     direction, distance = np.asarray(found.sources.direction)[active], np.asarray(found.distance_m)[active]
     gain = np.abs(np.asarray(found.gain))[active]
     power = np.sum((gain / gain.max(initial=0)) ** 2, (1, 2))
