@@ -92,7 +92,7 @@ def test_gradients_by_the_history_and_the_link_match_finite_differences(x64):
     def loss(given):
         h, positions, carrier, tones, slot = given
         edited = dataclasses.replace(link, bs_positions=positions, carrier_hz=carrier, subcarrier_hz=tones, slot_s=slot)
-        model = fit(h, edited, method=Paths(max_paths=32))
+        model = fit(h, edited, method=Paths(max_paths=32, without="signatures"))
         return jnp.sum((model.at(SLOT * np.arange(1, 3), link.subcarrier_hz) * clean[8:].conj()).imag), model.paths
 
     both = jax.jit(jax.value_and_grad(loss, has_aux=True))

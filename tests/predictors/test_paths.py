@@ -134,7 +134,7 @@ def test_the_gradient_matches_finite_differences_and_a_line_cannot_fix_elevation
     h, future = World.separated(0, 2).episode(link, 25, samples=8)
 
     def loss(x):
-        result = predict(x, link, 4, Paths(max_paths=32))
+        result = predict(x, link, 4, Paths(max_paths=32, without="signatures"))
         return jnp.sum((result.h * future[:4].conj()).imag), result.paths
 
     both = jax.jit(jax.value_and_grad(loss, has_aux=True))
