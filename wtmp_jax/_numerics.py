@@ -30,7 +30,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _renewed(tree: _Out) -> _Out:
+def renewed(tree: _Out) -> _Out:
     def derived(node: Any) -> bool:
         return isinstance(node, Derived)
 
@@ -49,7 +49,7 @@ def compiled(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
 
     @functools.wraps(function)
     def call(*args: _Args.args, **kwargs: _Args.kwargs) -> _Out:
-        return jitted(*_renewed(args), **_renewed(kwargs))
+        return jitted(*renewed(args), **renewed(kwargs))
 
     return call
 

@@ -123,7 +123,7 @@ class _Fisher(NamedTuple):
 
 
 def _products(sampling: Sampling, paths: PathSet, rich: bool) -> Array:
-    return gauss_newton(sampling, paths, Physics(jnp.zeros((), bool), jnp.zeros((), bool)), rich)
+    return gauss_newton(sampling, paths, Physics.plain(), rich)
 
 
 @compiled

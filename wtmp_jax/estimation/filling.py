@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics import abs2, eps, phasor, times, vertex
+from .._stages import stage, when
 from .history import History
+from .noise import noise_of
 
 _STEPS = 80
 _ABOVE_NOISE = 6.0  # nats past the logarithm of the number of cells
@@ -54,8 +56,19 @@ def _pursued(history: History, noise: Array) -> Array:
     return band.lattice.take(model)[..., band.place][:, :, jnp.argsort(order)]
 
 
-def filled(history: History, noise: Array) -> Array:
-    """The history with a guess in each gap. What is predicted as zero stays zero. A guess has no derivative."""
-    frozen, noise = lax.stop_gradient((history, noise))
-    guess = lax.cond(history.gapped, lambda: _pursued(frozen, noise), lambda: jnp.zeros_like(history.h))
+@stage
+def _with_guesses(history: History, noise: Array) -> Array:
+    guess = _pursued(*lax.stop_gradient((history, noise)))
     return jnp.where(history.seen | ~history.wanted[None, None], history.h, guess)
+
+
+@stage
+def is_gapped(history: History) -> Array:
+    return history.gapped
+
+
+def filled(history: History, noise: Array | None = None) -> Array:
+    """The history with a guess in each gap. What is predicted as zero stays zero. A guess has no derivative."""
+    return when(
+        is_gapped(history), lambda: _with_guesses(history, noise_of(history) if noise is None else noise), history.h
+    )

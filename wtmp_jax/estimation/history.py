@@ -11,6 +11,7 @@ from jaxtyping import Bool, Complex, Float
 
 from .._notice import warn
 from .._numerics import abs2, as_complex, cast, is_traced, require, times, tiny
+from .._stages import stage
 from ..model import Link, Pilots, Radio
 from .gaps import Gaps, gap_warning, inspected
 
@@ -61,6 +62,7 @@ class Response(NamedTuple):
     antennas: Complex[Array, " bs"]
     tones: Complex[Array, " subcarrier"]  # in the link's order
 
+    @stage
     def applied(self, h: Array, link: Link, tones: Array | None = None) -> Array:
         """On the link's tones, or on others in tone spacings from the middle of its band."""
         by_tone = self.tones if tones is None else on_tones(self.tones[link.band.order], link.band.offset, tones)
@@ -125,9 +127,15 @@ class History(NamedTuple):
         """Whether anything that is to be predicted is missing from a sample."""
         return jnp.asarray(self.combiner is not None or jnp.any(~self.seen & self.wanted[None, None]))
 
-    def strong_only(self) -> "History":
-        """With the weak antennas predicted as zero."""
-        return self._replace(response=self.response._replace(antennas=jnp.where(self.weak, 0, self.response.antennas)))
+    @property
+    def tick_s(self) -> Array:
+        """The mean interval."""
+        return self.link.slot_s if self.age_s is None else -self.age_s[0] / max(len(self.h) - 1, 1)
+
+
+@stage
+def history_of(h: ArrayLike, link: Link, pilots: Pilots, calibration: Radio | None, *, strict: bool = True) -> History:
+    return History.of(h, link, pilots, calibration, strict)
 
 
 def _known_gains(calibration: Radio | None, antennas: int, h: Array) -> list[Array]:

@@ -6,6 +6,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._numerics import abs2, compiled, eps, gram, times, tiny
+from .._stages import stage
 from ..model import Link, Pilots
 from .history import History
 
@@ -51,6 +52,7 @@ def _by_eigenvalue(h: Array, seen: Array) -> Array:
     return weakest / jnp.maximum(1 - jnp.sqrt(len(h) / jnp.min(count, where=enough, initial=jnp.inf)), 0.5) ** 2
 
 
+@stage
 def noise_of(history: History) -> Array:
     """At the history's unit power. Signal can only raise each of two estimates, so the lower is taken."""
     link, seen = history.link, history.seen

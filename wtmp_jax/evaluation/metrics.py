@@ -88,7 +88,7 @@ def align(estimate: ArrayLike, truth: ArrayLike, link: Link) -> Array:
         _unit(estimate, _CHANNEL).reshape(-1, *truth.shape[-3:]),
         times(truth, 1 / scale).reshape(-1, *truth.shape[-3:]),
     )
-    return times(aligned(ours, theirs, band.offset[band.place], theirs != 0), scale).reshape(truth.shape)
+    return times(aligned(ours, theirs, band.tones, theirs != 0), scale).reshape(truth.shape)
 
 
 @compiled

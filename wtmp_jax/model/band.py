@@ -33,6 +33,11 @@ class Band(eqx.Module):
         centre = np.asarray(tones.mean())
         return cls(order, np.argsort(order).astype(np.int32), (tones - centre) / spacing, spacing, centre, lattice)
 
+    @property
+    def tones(self) -> Array:
+        """The offsets in the link's own order."""
+        return self.offset[self.place]  # type: ignore[no-any-return]
+
     def edited(self, change_hz: Array) -> tuple["Band", Array]:
         """The band with each tone moved, and whether the tones still lie on its lattice."""
         change = jnp.asarray(change_hz)[self.order]

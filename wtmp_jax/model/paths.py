@@ -53,6 +53,10 @@ class Physics(NamedTuple):
     spreads: Bool[Array, ""]  # the amplitude falls as 1/distance
     squints: Bool[Array, ""]  # the phase over the array scales with the frequency
 
+    @classmethod
+    def plain(cls) -> "Physics":
+        return cls(jnp.zeros((), bool), jnp.zeros((), bool))
+
 
 class Wave(NamedTuple):
     """A path at the array."""

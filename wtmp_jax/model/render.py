@@ -54,11 +54,13 @@ def _outer(space: Array, time: Array, gains: Array) -> Array:
     return jnp.einsum("tnp,pctf->nctf", split(space), right)
 
 
-def render(sampling: Sampling, paths: PathSet, physics: Physics, first: Array | int, last: Array | int) -> Array:
+def render(
+    sampling: Sampling, paths: PathSet, physics: Physics, first: Array | int, last: Array | int, any_rich: bool = True
+) -> Array:
     """The terms of the series from `first` up to `last`, at a cost in proportion to the paths that have a gain."""
     terms, shape = jnp.asarray(last - first), (len(sampling.site_weight), paths.gains.shape[1], len(sampling.slots))
     total = jnp.zeros((*shape, 2 * len(sampling.tones)), sampling.slots.dtype)
-    for rich, size in ((False, BLOCK), (True, RICH_BLOCK)):
+    for rich, size in ((False, BLOCK), (True, RICH_BLOCK))[: 1 + any_rich]:
         kind = paths.only(paths.rich == rich)
 
         def add(step: Array, total: Array, rich: bool = rich, size: int = size, kind: PathSet = kind) -> Array:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import abs2, times, tiny
+from .._stages import stage, when
 from ..estimation.history import History
 from ..estimation.polar import PolarGrid, PolarSearch
 from ..model.wavefront import atoms
@@ -14,7 +15,8 @@ _WILD = 0.5  # the mean square of the samples' offsets from which they have no a
 _ALIKE = 0.5  # the squared coherence of an exact alias, after the loss on a grid
 
 
-def _ambiguous(solution: Solution, grid: PolarGrid) -> Array:
+@stage
+def _ambiguous(solution: Solution, *, grid: PolarGrid) -> Array:
     """Whether a distant direction looks like that of the strongest path in every sample."""
     table, sampling = solution.fit.table, solution.sampling
     pattern, search = sampling.pattern, PolarSearch(grid, sampling.aperture)
@@ -40,8 +42,9 @@ def _ambiguous(solution: Solution, grid: PolarGrid) -> Array:
     return jnp.any(far[None] & (coherence2 > _ALIKE))
 
 
-def unheard(solution: Solution, history: History, grid: PolarGrid) -> Array:
-    """A power per entry."""
+@stage
+def _unheard(solution: Solution, history: History) -> tuple[Array, Array, Array]:
+    """The error, that error if the pattern over the array is ambiguous, and whether it can be."""
     table, sampling, real = solution.fit.table, solution.sampling, solution.noise.dtype
     users = jnp.mean(~history.seen.any((0, 2, 3)), dtype=real)
     # User antennas that never share a sample cannot be brought into step with each other, except on average.
@@ -55,12 +58,19 @@ def unheard(solution: Solution, history: History, grid: PolarGrid) -> Array:
     else:
         antennas = jnp.ones((), real)
     if solution.basis is not None or len(sampling.site_weight) == 1:
-        return users + antennas
+        return users + antennas, users + antennas, jnp.zeros((), bool)
     variance = table.variance.source @ sampling.resolution.source**2
     error = antennas * 2 * -jnp.expm1(-variance / 2) @ table.power / table.paths.gains.shape[1]
     missing = 1 - jnp.sum(sampling.pattern.rows) / jnp.maximum(sampling.slot_weight.sum(), 1) / len(
         sampling.site_weight
     )
     doubt = (antennas > 0) | (jnp.sum(sampling.pattern.rows) < sampling.slot_weight.sum() * sampling.site_weight.sum())
-    ambiguous = lax.cond(doubt, lambda: _ambiguous(solution, grid), lambda: jnp.zeros((), bool))
-    return users + error + jnp.where(ambiguous, 2 * missing, 0)
+    return users + error, users + error + 2 * missing, doubt
+
+
+def unheard(solution: Solution, history: History, grid: PolarGrid) -> Array:
+    """A power per entry."""
+    error, at_worst, doubt = _unheard(solution, history)
+    if solution.basis is not None or len(solution.sampling.site_weight) == 1:
+        return error
+    return when(when(doubt, lambda: _ambiguous(solution, grid=grid), doubt), lambda: at_worst, error)

@@ -85,8 +85,7 @@ class Probe(NamedTuple):
         profiles = split(jnp.stack([time, 1j * time]))[:, None] * self.over_time[None, :, None, None, :, None]
         flat = residual.reshape(len(residual), -1)
         seen = join(flat @ profiles.reshape(-1, flat.shape[1]).T).reshape(len(flat), -1, len(gains))
-        flat_wave = Physics(jnp.zeros((), bool), jnp.zeros((), bool))
-        return seen * Wave.of(sampling, paths, flat_wave, False).factor()[0, :, None].conj()
+        return seen * Wave.of(sampling, paths, Physics.plain(), False).factor()[0, :, None].conj()
 
 
 class _Left(NamedTuple):
@@ -190,6 +189,6 @@ def weigh(
 
     rows = rows._replace(paths=paths._replace(moves=paths.moves | starts), restless=rows.restless | starts | darkens)
     table = table.put(index, loosened(rows, starts, sampling, recipe))
-    table = table._replace(restless=table.restless | (table.active & toggled))
+    table = table.stirred(toggled)
     beliefs = beliefs._replace(physics=beliefs.physics._replace(spreads=spreads), moves=beliefs.moves | scene)
     return Fit(table, beliefs, radio), jnp.any(starts | darkens) | toggled

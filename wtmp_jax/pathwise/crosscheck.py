@@ -2,19 +2,22 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._numerics import abs2
+from .._stages import frozen, repeat, stage, when
 from ..estimation.found import FoundPaths
-from ..model import Radio
+from ..estimation.history import History
+from ..model import Link, Radio
 from ..model.radio import aligned
 from .blindness import unheard
 from .observed import Observed
 from .outlook import Outlook
 from .settings import Settings
+from .solution import Solution
 from .state import Fit
+from .task import Task
 
 
 class Checked(NamedTuple):
@@ -24,47 +27,75 @@ class Checked(NamedTuple):
     outlook: Outlook
 
 
-def _both_fits(observed: Observed, settings: Settings) -> tuple[Fit, Fit, Array]:
-    """The fit, its rival, and the sample that the rival did not see: the last that is not mostly outliers."""
-    sampling = observed.sampling
+class _Fits(NamedTuple):
+    earlier: Fit
+    later: Fit
+    count: Array
 
-    def fit_without(withheld: Array, _: None) -> tuple[Array, tuple[Fit, Array]]:
-        dropped = jnp.broadcast_to((jnp.arange(len(sampling.slots)) == withheld)[:, None], sampling.counts.shape)
-        fit = observed._replace(sampling=sampling.without(dropped)).fit(settings)
-        return sampling.without(fit.radio.outliers).last, (fit, withheld)
 
-    fits, withheld = lax.scan(fit_without, -1 + 0 * sampling.last, length=2)[1]
-    return jax.tree.map(lambda leaf: leaf[0], fits), jax.tree.map(lambda leaf: leaf[1], fits), withheld[1]
+@stage
+def _withheld(task: Task, fits: _Fits) -> tuple[Task, Array]:
+    """The task of the next fit, and the count after it. The second lacks the last sample that is not all outliers."""
+    sampling = task.sampling
+    dropped = (jnp.arange(len(sampling.slots)) == task.weighted(fits.later).last) & (fits.count > 0)
+    return task._replace(
+        sampling=sampling.without(jnp.broadcast_to(dropped[:, None], sampling.counts.shape))
+    ), fits.count + 1
+
+
+def _both_fits(observed: Observed, settings: Settings) -> tuple[Fit, Fit]:
+    """One loop serves both, so that a program holds the search once."""
+    whole, start = frozen((observed.task, observed.start(settings)))
+
+    def one_more(fits: _Fits) -> _Fits:
+        task, count = _withheld(whole, fits)
+        return _Fits(fits.later, observed._replace(task=task).fit(settings, start), count)
+
+    return repeat(lambda fits: fits.count < 2, one_more, _Fits(start, start, jnp.zeros((), int)))[:2]
+
+
+@stage
+def _last_sample(solution: Solution, history: History, rival: Fit) -> tuple[Array, Array, Array, Array, Array]:
+    """The withheld sample's time, its index, its values, and where those count; and whether to align to them."""
+    sampling, radio = solution.sampling, solution.fit.radio
+    last = sampling.without(radio.outliers).last
+    seen = history.seen[last] & ~radio.outliers[last][history.link.band.place][None, None]
+    seen = seen & history.wanted[None] if history.combiner is None else seen
+    then_s = (sampling.slots[last] - sampling.slots[-1]) * sampling.tick_s
+    return then_s[None], last, history.h[last][None], seen[None], radio.unsynchronised | rival.radio.unsynchronised
+
+
+@stage
+def _aligned(estimate: Array, truth: Array, seen: Array, link: Link) -> Array:
+    return aligned(estimate, truth, link.band.tones, jnp.broadcast_to(seen, truth.shape))
+
+
+@stage
+def _gap(estimate: Array, truth: Array, seen: Array) -> Array:
+    seen = jnp.broadcast_to(seen, truth.shape)
+    return jnp.sum(abs2(estimate - truth), (1, 2, 3), where=seen) / jnp.maximum(
+        seen.sum((1, 2, 3), truth.real.dtype), 1
+    )
 
 
 def crosschecked(observed: Observed, settings: Settings, ahead_s: Array, tones: Array | None, noise: Array) -> Checked:
     """`noise` is an estimate that owes nothing to the paths. See `Solution.channel` for the `tones`."""
-    fit, early, last = _both_fits(observed, settings)
-    solution, slots = observed.solved(fit), observed.sampling.after(ahead_s)
-    future, radio = solution.channel(slots, tones), solution.radio()
+    fit, early = _both_fits(observed, settings)
+    solution = observed.solved(fit)
+    future, found = solution.channel(ahead_s, tones), solution.found()
 
-    observed, frozen, slots, ours, tones = lax.stop_gradient((observed, solution, slots, future, tones))
-    history, sampling, rival = observed.history, observed.sampling, observed.solved(early, derivatives=False)
-    own_tones, unsynchronised = (
-        sampling.tones[history.link.band.place],
-        fit.radio.unsynchronised | early.radio.unsynchronised,
-    )
+    observed, solution, ahead_s, ours, tones = frozen((observed, solution, ahead_s, future, tones))
+    history, rival = observed.history, observed.solved(early, derivatives=False)
+    then_s, last, sample, seen, unsynchronised = _last_sample(solution, history, early)
 
     def gap(estimate: Array, truth: Array, seen: Array) -> Array:
-        estimate = lax.cond(unsynchronised, lambda: aligned(estimate, truth, own_tones, seen), lambda: estimate)
-        return jnp.sum(abs2(estimate - truth), (1, 2, 3), where=seen) / jnp.maximum(seen.sum((1, 2, 3), noise.dtype), 1)
+        return _gap(when(unsynchronised, lambda: _aligned(estimate, truth, seen, history.link), estimate), truth, seen)
 
-    if tones is None:
-        then, theirs = jnp.split(rival.channel(jnp.append(sampling.slots[last][None], slots)), [1])
-    else:
-        then, theirs = rival.channel(sampling.slots[last][None]), rival.channel(slots, tones)
-    seen = history.seen[last] & ~radio.outliers[last][None, None]  # type: ignore[index]
-    if history.combiner is None:
-        seen &= history.wanted[None]
-    else:
+    then = rival.channel(then_s)
+    if history.combiner is not None:
         then = history.combiner[last][None, None] @ then
-    apart = gap(theirs, ours, jnp.broadcast_to(history.wanted, ours.shape))
-    outlook = Outlook.of(frozen, early, slots, tones, apart, gap(then, history.h[last][None], seen[None])[0], noise)
-    outlook = outlook._replace(unexplained=outlook.unexplained + unheard(frozen, history, settings.grid))
-    live = (history.response.antennas != 0)[None, None, :, None]
-    return Checked(jnp.where(live, future, 0), solution.paths(), radio, outlook)
+    apart, missed = gap(rival.channel(ahead_s, tones), ours, history.wanted), gap(then, sample, seen)
+    outlook = Outlook.of(
+        solution, early, ahead_s, tones, apart, missed, noise, unheard(solution, history, settings.grid)
+    )
+    return Checked(future, *found, outlook)

@@ -74,6 +74,16 @@ def _cells(residual: Array, sampling: Sampling, band: Lattice) -> tuple[Array, A
     return delays[delay], dopplers[doppler], snapshots.reshape(len(delay), residual.shape[1], -1), taps, delay
 
 
+def _copies(sampling: Sampling, recipe: Recipe) -> int:
+    """The candidates that each peak gives."""
+    return LOBES if recipe.pencil and len(sampling.slots) >= 5 else 1
+
+
+def most_proposals(sampling: Sampling, band: Lattice, recipe: Recipe) -> int:
+    delays = 1 if len(sampling.tones) == 1 else min(_DELAYS, band.size)
+    return min(_CELLS, delays * 2 * len(sampling.slots)) * _PEAKS * _copies(sampling, recipe)
+
+
 def propose(
     residual: Array,
     sampling: Sampling,
@@ -82,10 +92,12 @@ def propose(
     fit: Fit,
     wary: Array,
     recipe: Recipe,
+    irregular: bool,
 ) -> tuple[Terms, Array]:
     """Candidate paths, and the energy that each would explain.
 
-    That is zero for echoes of a stronger candidate and, if `wary`, for its neighbours too.
+    That is zero for echoes of a stronger candidate and, if `wary`, for its neighbours too. `irregular` is false if
+    the pattern is known not to be.
     """
     aperture, (table, beliefs, _) = sampling.aperture, fit
     delay, doppler, snapshots, taps, tap = _cells(residual, sampling, band)
@@ -117,7 +129,7 @@ def propose(
     if (combiner := sampling.pattern.combiner) is not None:  # each atom then has its own norm
         spatial, usual = gram(combiner.reshape(-1, len(space)) @ space), sampling.pattern.rows.sum()
 
-    copies = LOBES if recipe.pencil and len(sampling.slots) >= 5 else 1
+    copies = _copies(sampling, recipe)
 
     def on_the_grid() -> tuple[Array, Array, Array, Array]:
         dopplers, matches = doppler, match
@@ -149,7 +161,9 @@ def propose(
             jnp.pad(overlap2, (0, (copies - 1) * len(delay))),
         )
 
-    delays, dopplers, power, overlap2 = lax.cond(sampling.pattern.irregular, off_the_grid, on_the_grid)
+    delays, dopplers, power, overlap2 = (
+        lax.cond(sampling.pattern.irregular, off_the_grid, on_the_grid) if irregular else on_the_grid()
+    )
     terms = beliefs.mean.like(jnp.tile(beliefs.mean.values, (len(delays), 1)))
     terms = terms.with_source(jnp.tile(sources, (copies, 1))).but(delay=delays, doppler=dopplers)
     norm2 = jnp.diag(spatial).real + tiny(power)

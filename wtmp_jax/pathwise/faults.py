@@ -88,7 +88,7 @@ def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling:
     paths, weight = table.rows(index).paths, jnp.sqrt(power / (jnp.sum(power) + tiny(power)))
     gap2 = jnp.sum(separation(paths.terms, paths.terms, sampling).values ** 2, 2)
     pairs = (gap2 > _APART_RAD**2).astype(noise.dtype)
-    space = Wave.of(sampling, paths, Physics(no, no), False).factor()[0]
+    space = Wave.of(sampling, paths, Physics.plain(), False).factor()[0]
     gains = times(paths.gains, lax.rsqrt(power + tiny(power))[:, None])
     time, flat = (
         time_factor(sampling, paths, False)[:, None] * gains[:, :, None, None],

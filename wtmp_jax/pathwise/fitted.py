@@ -1,5 +1,7 @@
 """Fit once, then ask for the channel at any time and on any tone."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex
 
-from .._numerics import compiled, is_traced, require
+from .._numerics import is_traced, require
+from .._stages import driver, stage
 from ..estimation.found import FoundPaths
-from ..estimation.history import History, accepted
+from ..estimation.history import accepted, history_of
 from ..model import Link, Pilots, Radio
 from .observed import Observed
 from .routes import Route
@@ -70,15 +73,16 @@ def _offsets(tones: Array | np.ndarray, carrier_hz: Array) -> Array | np.ndarray
     return tones - carrier if np.all(np.abs(tones - carrier) < carrier / 2) else tones
 
 
-@compiled
-def _at(
-    route: Route, solutions: tuple[Solution, ...], ahead_s: Array | np.ndarray, tones_hz: Array | np.ndarray
-) -> Array:
+@stage
+def _in_spacings(link: Link, tones_hz: Array) -> Array:
+    return (jnp.asarray(tones_hz, link.band.offset.dtype) - link.band.centre_hz) / link.band.spacing_hz  # type: ignore[no-any-return]
+
+
+@driver
+def _at(route: Route, solutions: tuple[Solution, ...], ahead_s: Any, tones_hz: Any) -> Array:
     def channel(_: bool, solution: Solution) -> Array:
-        band, sampling = solution.link.band, solution.sampling
-        tones = (jnp.asarray(tones_hz, sampling.tones.dtype) - band.centre_hz) / band.spacing_hz
-        h = solution.channel(sampling.after(jnp.asarray(ahead_s)), tones, scattered=True)
-        return solution.response.applied(h, solution.link, tones)
+        tones = _in_spacings(solution.link, tones_hz)
+        return solution.response.applied(solution.channel(ahead_s, tones, scattered=True), solution.link, tones)
 
     return route.chosen(route.each(channel, solutions))
 
@@ -105,16 +109,16 @@ def fit(
     return _fitted(h, link, pilots, calibration, settings, Route.of(h, link, pilots, settings, must_search=False))
 
 
-@compiled
+@driver
 def _fitted(
     h: Array, link: Link, pilots: Pilots, calibration: Radio | None, settings: Settings, route: Route
 ) -> ChannelModel:
-    history = History.of(h, link, pilots, calibration)
+    history = history_of(h, link, pilots, calibration)
 
     def solve(free: bool) -> tuple[Solution, tuple[FoundPaths, Radio]]:
         observed = Observed.of(history, free)
         solution = observed.solved(observed.fit(settings))
-        return solution, (solution.paths(), solution.radio())
+        return solution, solution.found()
 
     solutions, reports = zip(*route.each(solve), strict=True)
     paths, radio = route.chosen(reports)

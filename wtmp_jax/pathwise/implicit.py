@@ -155,22 +155,22 @@ def attached(data: Measured, sampling: Sampling, fit: Fit, terms: int) -> Fit:
     return fit._replace(table=fit.table._replace(paths=paths.only(fit.table.active)))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _rendered(terms: int, sampling: Sampling, paths: PathSet, physics: Physics) -> Array:
-    return render(sampling, paths, physics, 0, needed_terms(sampling, physics))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _rendered(terms: int, rich: bool, sampling: Sampling, paths: PathSet, physics: Physics) -> Array:
+    return render(sampling, paths, physics, 0, needed_terms(sampling, physics), rich)
 
 
 @_rendered.defjvp
-def _rendered_jvp(terms: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _rendered_jvp(terms: int, rich: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     with jax.default_matmul_precision("highest"):
         return jax.jvp(
             lambda sampling, paths: render_both(sampling, paths, primals[2], terms), primals[:2], tangents[:2]
         )
 
 
-def extrapolate(fit: Fit, sampling: Sampling, terms: int) -> Array:
+def extrapolate(fit: Fit, sampling: Sampling, terms: int, rich: bool) -> Array:
     """The fitted channel [site, channel, slot, tone] at the slots and tones of `sampling`.
 
-    A derivative takes so many `terms` of the series for squint.
+    A derivative takes so many `terms` of the series for squint. `rich` is false if no path is known to be.
     """
-    return join(_rendered(terms, sampling, fit.table.paths, fit.beliefs.physics))
+    return join(_rendered(terms, rich, sampling, fit.table.paths, fit.beliefs.physics))

@@ -30,11 +30,11 @@ class Measured(NamedTuple):
                 data *= (1 / radio.over_array(data.shape[1]))[:, :, None, None]
             return split(data)
 
-        return lax.cond(jnp.stack(radio.effects).any(), divided, lambda: self.data)
+        return lax.cond(radio.effects.any, divided, lambda: self.data)
 
-    def left(self, model: Array, radio: Hardware, sampling: Sampling) -> Array:
-        """What a sum of paths that has gone `through` the combiner leaves, outliers included."""
-        return jnp.where(self.seen, self.corrected(radio, sampling) - model, 0)
+    def left(self, model: Array, radio: Hardware | None, sampling: Sampling) -> Array:
+        """What a sum of paths leaves after going `through` the combiner, outliers included. None is ideal."""
+        return jnp.where(self.seen, (self.data if radio is None else self.corrected(radio, sampling)) - model, 0)
 
 
 def kept(x: Array, sampling: Sampling) -> Array:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._numerics import TWO_PI, abs2, tiny
+from .._stages import stage
 from ..model.paths import Wave
 from ..model.sampling import Sampling
 from .aliases import alias_chances, dealiased, last_slots
@@ -50,22 +51,24 @@ class Outlook(NamedTuple):
     hidden_squint: Float[Array, ""]
     turnover: Float[Array, " slot"]
 
-    @classmethod
+    @staticmethod
+    @stage
     def of(
-        cls,
         solution: Solution,
         rival: Fit,
-        slots: Array,
+        ahead_s: Array,
         tones: Array | None,
         apart: Array,
         missed: Array,
         noise: Array,
+        unheard: Array,
     ) -> "Outlook":
         """`apart` is the power between the two forecasts, and `missed` that between the rival and the last sample."""
         fit, sampling, left, wavelength_m = solution.fit, solution.sampling, solution.noise, solution.link.wavelength_m
+        slots = sampling.after(ahead_s)
         power, samples = _power(fit, sampling), jnp.maximum(sampling.slot_weight.sum(), 2)
         wanted = (solution.response.tones != 0) if tones is None else jnp.ones(len(tones), bool)
-        tones = sampling.tones[solution.link.band.place] if tones is None else tones
+        tones = solution.link.band.tones if tones is None else tones
         far2 = jnp.mean(unmeasured_distance(sampling, tones) ** 2, where=wanted)
         both = jax.tree.map(lambda *x: jnp.stack(x), fit, rival)
         covariance, theirs = jax.vmap(lambda each: _covariance(each, sampling, slots, far2))(both)
@@ -73,7 +76,7 @@ class Outlook(NamedTuple):
         blame = jnp.minimum(_RIVAL_DOUBT * covariance / (theirs + tiny(left)), 1)
         speed2 = _speed2(fit, sampling, power)
         travelled2 = speed2 * (wavelength_m * (slots - sampling.slots[sampling.last])) ** 2
-        return cls(
+        return Outlook(
             covariance,
             (1 - 1 / samples) ** 4
             * blame
@@ -81,8 +84,8 @@ class Outlook(NamedTuple):
             _absorbed(fit, sampling) * left / fit.beliefs.noise
             + _lost(power, _curving(fit, len(sampling.slots), slots)),
             _aliasing(fit, sampling, power, slots),
-            missed - (1 + 2 * NOISE_DOUBT) * left,
-            jnp.where(fit.table.active.any(), jnp.maximum(left - (1 + NOISE_DOUBT) * noise, 0), 1),
+            missed[0] - (1 + 2 * NOISE_DOUBT) * left,
+            jnp.where(fit.table.active.any(), jnp.maximum(left - (1 + NOISE_DOUBT) * noise, 0), 1) + unheard,
             _hidden_rates(fit, sampling, power, speed2 * wavelength_m, slots)
             + _hidden_turns(fit, sampling, power, speed2, slots),
             _hidden_squint(fit, sampling, power, far2),

@@ -58,7 +58,9 @@ def _learn_beliefs(fit: Fit, sampling: Sampling, recipe: Recipe) -> Beliefs:
     table, beliefs, radio = fit
     alone, curvature = isolation(table, beliefs, sampling), _curvature_prior(table, 1 / sampling.aperture.nearest)
     rate = _rate_prior(table, sampling, alone) if recipe.doppler_rate and len(sampling.slots) > 2 else (0.0, PINNED)
-    clock = lax.cond(radio.effects.samples, lambda: clock_offset(fit, sampling, alone), lambda: 0 * beliefs.clock)
+    clock = jnp.zeros_like(beliefs.clock)
+    if recipe.sample_offsets:
+        clock = lax.cond(radio.effects.samples, lambda: clock_offset(fit, sampling, alone), lambda: clock)
     drifts, speed = drift_prior(table, sampling, clock, alone)
     drifts &= recipe.delay_drift
     return beliefs._replace(

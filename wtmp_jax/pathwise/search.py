@@ -12,17 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import join
-from ..model.lattice import Lattice
+from .._stages import repeat, stage, when
 from ..model.paths import MOST_RICH
 from ..model.sampling import Sampling
 from .causes import shows_motion
 from .groups import separation
-from .measured import Measured, kept
-from .rounds import Effort, Round, Rounds
-from .settings import Settings
-from .state import Fit, Table
+from .rounds import Effort, Round, one_round
+from .settings import Settings, recipe_of
+from .state import Fit, Hardware, Table
 from .synchrony import synchronised
+from .task import Task
 
 _CROWD_RAD, _CROWD_SHARE = 3.0, 0.3  # three paths this near are a crowd; crowds with this much of the power are a doubt
 _RIVAL_ROWS = 5  # plain paths for each of the first search, past which a plain search has lost
@@ -46,40 +45,60 @@ def _crowded(table: Table, chosen: Array, sampling: Sampling) -> Array:
     return jnp.sum(power, where=jnp.sum(near, 1) >= 3) > _CROWD_SHARE * jnp.sum(table.power)
 
 
-def search(
-    measured: Measured,
-    sampling: Sampling,
-    band: Lattice,
-    settings: Settings,
-    start: Fit,
-    effort: Effort,
-) -> Fit:
+@stage
+def _untried(start: Fit) -> tuple[_Attempt, Array]:
+    """Also whether the start has no paths."""
+    no = jnp.zeros((), bool)
+    return _Attempt(start, start.beliefs.noise, no, no, ~no), ~start.table.active.any()
+
+
+@stage
+def _begun(start: Fit, radio: Hardware, last: _Attempt, *, spreading: bool) -> Round:
+    beliefs = start.beliefs
+    physics = beliefs.physics._replace(spreads=beliefs.physics.spreads | (last.moving & spreading))
+    return Round.first(
+        Fit(start.table, beliefs._replace(moves=beliefs.moves | last.moving, physics=physics), radio), last.plain
+    )
+
+
+@stage
+def _hopeful(state: Round, last: _Attempt) -> Array:
+    most = jnp.where(last.plain, _RIVAL_ROWS, 1) * last.best.table.size
+    lost = (last.plain | last.moving) & (state.fit.table.size > most)
+    return state.going & ~lost & (state.fit.beliefs.moves | ~last.moving)
+
+
+@stage
+def _judged(task: Task, fit: Fit, last: _Attempt, fresh: Array, *, motion: bool) -> _Attempt:
+    table, rich, again = fit.table, fit.table.paths.rich, last.plain | last.moving
+    score = task.score(fit) + _RICH_PRICE * task.threshold * jnp.sum(rich, dtype=last.score.dtype)
+    doubt = ~again & fresh & _crowded(table, rich | ~fit.beliefs.moves, task.sampling)
+    plain = doubt & (jnp.sum(table.power, where=rich) > _CROWD_SHARE * jnp.sum(table.power))
+    moving = doubt & ~plain & (table.size < _MANY) & (motion and shows_motion(task.sampling))
+    best = jax.tree.map(partial(jnp.where, again & ~(score < last.score)), last.best, fit)
+    return _Attempt(best, score, plain, moving, plain | moving)
+
+
+def search(task: Task, settings: Settings, start: Fit, effort: Effort) -> Fit:
     """Improve a compacted fit to data of unit power, until rounds gain nothing."""
-    sizes = sampling.pattern.rows[0], start.table.paths.gains[0], sampling.slots
-    chex.assert_shape(measured.data, (*map(len, sizes), 2 * len(sampling.tones)))
-    rounds, no = Rounds(measured, sampling, band, settings, effort), jnp.zeros((), bool)
-    recipe = rounds.recipe
+    sampling, recipe = task.sampling, recipe_of(settings, task.sampling)
+    sizes = (
+        sampling.pattern.rows.shape[1],
+        start.table.paths.gains.shape[1],
+        len(sampling.slots),
+        2 * len(sampling.tones),
+    )
+    chex.assert_shape(task.measured.data, sizes)
+    first, fresh = _untried(start)
     if recipe.sample_offsets and sampling.pattern.combiner is None and len(sampling.slots) >= _LEAST_TO_SYNCHRONISE:
-        data, radio = join(kept(measured.data, sampling)), start.radio
-        radio = lax.cond(start.table.active.any(), lambda: radio, lambda: synchronised(data, sampling, band, radio))
-        start = start._replace(radio=radio)
+        radio = when(fresh, lambda: synchronised(task.measured.data, sampling, task.band, start.radio), start.radio)
+        first = first._replace(best=start._replace(radio=radio))
 
     def attempt(last: _Attempt) -> _Attempt:
-        beliefs, again = start.beliefs, last.plain | last.moving
-        physics = beliefs.physics._replace(spreads=beliefs.physics.spreads | (last.moving & recipe.spreading))
-        begin = Fit(start.table, beliefs._replace(moves=beliefs.moves | last.moving, physics=physics), last.best.radio)
-        most = jnp.where(again, jnp.where(last.plain, _RIVAL_ROWS, 1) * last.best.table.size, len(start.table.active))
+        state = _begun(start, last.best.radio, last, spreading=recipe.spreading)
+        state = repeat(
+            lambda state: _hopeful(state, last), lambda state: one_round(task, state, settings, effort), state
+        )
+        return _judged(task, state.fit, last, fresh, motion=recipe.motion)
 
-        def hopeful(state: Round) -> Array:
-            return state.going & (state.fit.table.size <= most) & (state.fit.beliefs.moves | ~last.moving)
-
-        fit = lax.while_loop(hopeful, rounds.one_round, Round.first(begin, last.plain)).fit
-        table, rich = fit.table, fit.table.paths.rich
-        score = rounds.score(fit) + _RICH_PRICE * rounds.threshold * jnp.sum(rich, dtype=last.score.dtype)
-        doubt = ~again & ~start.table.active.any() & _crowded(table, rich | ~fit.beliefs.moves, sampling)
-        plain = doubt & (jnp.sum(table.power, where=rich) > _CROWD_SHARE * jnp.sum(table.power))
-        moving = doubt & ~plain & (table.size < _MANY) & (recipe.motion and shows_motion(sampling))
-        best = jax.tree.map(partial(jnp.where, again & ~(score < last.score)), last.best, fit)
-        return _Attempt(best, score, plain, moving, plain | moving)
-
-    return lax.while_loop(lambda last: last.going, attempt, _Attempt(start, start.beliefs.noise, no, no, ~no)).best
+    return repeat(lambda last: last.going, attempt, first).best

@@ -1,6 +1,6 @@
 """What a user can choose about the path-wise fit."""
 
-from typing import NamedTuple
+import dataclasses
 
 import equinox as eqx
 
@@ -9,7 +9,8 @@ from ..estimation import PolarGrid
 from ..model.sampling import Sampling
 
 
-class Recipe(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Recipe:
     """The ingredients that an ablation can leave out."""
 
     refinement: bool
@@ -29,6 +30,13 @@ class Recipe(NamedTuple):
     outliers: bool
     signatures: bool
 
+    @property
+    def radio(self) -> bool:
+        return self.antenna_gains or self.filter or self.sample_offsets
+
+
+INGREDIENTS = tuple(field.name for field in dataclasses.fields(Recipe))
+
 
 class Settings(eqx.Module):
     """The fields of `wtmp_jax.Paths`, which describes them."""
@@ -42,17 +50,18 @@ class Settings(eqx.Module):
     def __check_init__(self) -> None:
         require(self.max_paths >= 1 and self.max_rounds >= 1, "max_paths and max_rounds must be at least 1")
         for name in self.without:
-            require(name in Recipe._fields, f"unknown ingredient {name!r}; choose from {', '.join(Recipe._fields)}")
+            require(name in INGREDIENTS, f"unknown ingredient {name!r}; choose from {', '.join(INGREDIENTS)}")
 
 
 def recipe_of(settings: Settings, sampling: Sampling) -> Recipe:
     """Without what the settings leave out, and what this array cannot show."""
-    recipe = Recipe(*(name not in settings.without for name in Recipe._fields))
+    recipe = Recipe(*(name not in settings.without for name in INGREDIENTS))
     if len(sampling.site_weight) == 1:
-        return recipe._replace(
-            **dict.fromkeys(("refinement", "squint", "motion", "spreading", "visibility", "antenna_gains"), False)
+        return dataclasses.replace(
+            recipe,
+            **dict.fromkeys(("refinement", "squint", "motion", "spreading", "visibility", "antenna_gains"), False),
         )
     # Gains ahead of a combiner cannot be divided out of its chains.
-    return recipe._replace(
-        antenna_gains=recipe.antenna_gains and not settings.calibrated and sampling.pattern.combiner is None
+    return dataclasses.replace(
+        recipe, antenna_gains=recipe.antenna_gains and not settings.calibrated and sampling.pattern.combiner is None
     )

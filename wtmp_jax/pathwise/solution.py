@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from .._numerics import TWO_PI, abs2, phasor, times
+from .._stages import possible, stage
 from ..estimation.found import AMBIGUITY, FoundPaths, rescaled_paths
 from ..estimation.history import Response, on_tones
 from ..estimation.recording import by_antenna
@@ -18,7 +19,7 @@ from ..model.sampling import Sampling
 from .aliases import alias_chances, last_slots, unaliased
 from .implicit import extrapolate
 from .report import report
-from .state import Fit
+from .state import Fit, any_rich
 
 _ON_GRID = 0.01  # turns of an alias
 _UNLIKELY = 1e-3
@@ -42,12 +43,12 @@ class Solution(NamedTuple):
     response: Response
     noise: Float[Array, ""]  # per entry of the history, at its unit power
 
-    def _paths_at(self, fit: Fit, slots: Array, tones: Array, terms: int) -> Array:
+    def _paths_at(self, slots: Array, tones: Array, terms: int, rich: bool) -> Array:
         """A path fades from a far band as fast as the error of its delay makes its phase a guess."""
-        table, far = fit.table, lax.stop_gradient(jnp.min(unmeasured_distance(self.sampling, tones)))
+        table, far = self.fit.table, lax.stop_gradient(jnp.min(unmeasured_distance(self.sampling, tones)))
         trust = jnp.exp(-((TWO_PI * far) ** 2) * lax.stop_gradient(table.variance.delay) / 2)
         table = table._replace(paths=table.paths._replace(gains=times(table.paths.gains, trust[:, None])))
-        sampling, fit = self.sampling, fit._replace(table=table)
+        sampling, fit = self.sampling, self.fit._replace(table=table)
         dopplers, chances = lax.stop_gradient(alias_chances(fit, sampling))
         chances, index = lax.top_k(chances, 2)
         turns = sampling.pattern.doppler_period * (slots[:, None] - last_slots(sampling)[None])
@@ -58,22 +59,26 @@ class Solution(NamedTuple):
         def alias(option: tuple[Array, Array]) -> Array:
             own = unaliased(table, option[0], sampling)
             own = own._replace(paths=own.paths._replace(gains=times(own.paths.gains, option[1][:, None])))
-            return extrapolate(fit._replace(table=own), sampling.at(slots, tones), terms)
+            return extrapolate(fit._replace(table=own), sampling.at(slots, tones), terms, rich)
 
         options = jnp.take_along_axis(dopplers, index, 1).T, jnp.stack([1 - second, second])
         return jnp.sum(lax.map(alias, options), 0)
 
-    def channel(self, slots: Array, tones: Array | None = None, scattered: bool = False) -> Array:
-        """[slot, ue, bs, tone] at unit power, on the link's tones or on others in the model's units.
+    def channel(self, ahead_s: Array, tones: Array | None = None, scattered: bool = False) -> Array:
+        """[time, ue, bs, tone] at unit power, on the link's tones or on others in the model's units.
 
         `scattered` tones are done one at a time, for which the first term of the series for squint is exact.
         """
-        fit, sampling, radio, band = self.fit, self.sampling, self.fit.radio, self.link.band
-        tones = sampling.tones[band.place] if tones is None else tones
+        return self._channel(ahead_s, tones, scattered=scattered, rich=possible(any_rich(self.fit.table)))
+
+    @stage
+    def _channel(self, ahead_s: Array, tones: Array | None, *, scattered: bool, rich: bool) -> Array:
+        sampling, radio, slots = self.sampling, self.fit.radio, self.sampling.after(ahead_s)
+        tones = self.link.band.tones if tones is None else tones
         if scattered:
-            data = jnp.moveaxis(lax.map(lambda tone: self._paths_at(fit, slots, tone[None], 1)[..., 0], tones), 0, -1)
+            data = jnp.moveaxis(lax.map(lambda tone: self._paths_at(slots, tone[None], 1, rich)[..., 0], tones), 0, -1)
         else:
-            data = self._paths_at(fit, slots, tones, squint_terms(self.link.squint_rad))
+            data = self._paths_at(slots, tones, squint_terms(self.link.squint_rad), rich)
         last = sampling.without(radio.outliers).last[None]
         by_tone = (
             on_tones(radio.filter, sampling.tones, tones)
@@ -81,10 +86,16 @@ class Solution(NamedTuple):
         )
         data *= radio.over_array(data.shape[1])[:, :, None, None] * by_tone[None, None, None]
         if self.basis is None:
-            return by_antenna(data, self.link)
-        return jnp.einsum("bk,uktf->tubf", self.basis, data.reshape(-1, self.basis.shape[1], *data.shape[2:]))
+            h = by_antenna(data, self.link)
+        else:
+            h = jnp.einsum("bk,uktf->tubf", self.basis, data.reshape(-1, self.basis.shape[1], *data.shape[2:]))
+        return jnp.where((self.response.antennas != 0)[None, None, :, None], h, 0)
 
-    def radio(self) -> Radio:
+    @stage
+    def found(self) -> tuple[FoundPaths, Radio]:
+        return self._paths(), self._radio()
+
+    def _radio(self) -> Radio:
         """With any calibration that was given in its lasting part."""
         radio, band, aperture = self.fit.radio, self.link.band, self.sampling.aperture
         antennas, tones = (jnp.where(x == 0, 1, x) for x in self.response[1:])
@@ -97,7 +108,7 @@ class Solution(NamedTuple):
             radio.outliers[:, band.place],
         )
 
-    def paths(self) -> FoundPaths:
+    def _paths(self) -> FoundPaths:
         """At the user's scale."""
         found = dataclasses.replace(report(self.fit, self.sampling, self.link), noise_power=self.noise)
         return rescaled_paths(found if self.basis is None else self._without_geometry(found), self.response.scale)

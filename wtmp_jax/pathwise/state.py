@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
 from .._numerics import abs2, phasor, times
+from .._stages import stage
 from ..model.motion import source_at
 from ..model.paths import PathSet, Physics
 from ..model.radio import passing
@@ -49,6 +50,10 @@ class Table(NamedTuple):
             jnp.argsort(jnp.where(paths.rich, 0, jnp.where(self.active, 1, 2)), stable=True)
         )
 
+    def stirred(self, which: Array | bool) -> "Table":
+        """With these paths in need of a polish too."""
+        return self._replace(restless=self.restless | (self.active & which))
+
     def with_terms(self, terms: Terms) -> "Table":
         return self._replace(paths=self.paths._replace(terms=terms))
 
@@ -64,6 +69,11 @@ class Table(NamedTuple):
     @property
     def size(self) -> Array:
         return jnp.sum(self.active)
+
+
+@stage
+def any_rich(table: Table) -> Array:
+    return table.paths.rich.any()
 
 
 class Beliefs(NamedTuple):
@@ -85,6 +95,10 @@ class Effects(NamedTuple):
     antennas: Bool[Array, ""]
     filter: Bool[Array, ""]
     samples: Bool[Array, ""]
+
+    @property
+    def any(self) -> Array:
+        return self.antennas | self.filter | self.samples
 
 
 class Hardware(NamedTuple):
@@ -146,12 +160,13 @@ def fresh_rows(paths: PathSet, active: Array, beliefs: Beliefs) -> Table:
     )
 
 
-def empty_fit(sampling: Sampling, capacity: int, channels: int) -> Fit:
+@stage
+def empty_fit(sampling: Sampling, *, capacity: int, channels: int) -> Fit:
     real, dims, no = sampling.slots.dtype, sampling.aperture.dims, jnp.zeros((), bool)
     reach = 1 / sampling.aperture.nearest
     width = Terms.full(dims, (), real, PINNED, cosines=1, curvature=reach, delay=1, doppler=1, drift=2)
     mean, zero = Terms.full(dims, (), real, **UNSHADED), jnp.zeros((), real)
-    beliefs = Beliefs(mean, width, Physics(no, no), no, no, noise=zero + 1, clock=zero, unsettled=zero)
+    beliefs = Beliefs(mean, width, Physics.plain(), no, no, noise=zero + 1, clock=zero, unsettled=zero)
     zeros = jnp.zeros((capacity, channels), real)
     paths = PathSet.plain(Terms.full(dims, (capacity,), real, **UNSHADED), lax.complex(zeros, zeros))
     return Fit(fresh_rows(paths, jnp.zeros(capacity, bool), beliefs), beliefs, Hardware.ideal(sampling))

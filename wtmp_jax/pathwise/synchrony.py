@@ -7,11 +7,13 @@ dividing by it turns the others from noise into tones.
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
-from .._numerics import abs2, matmul, phasor, times, tiny, vertex
+from .._numerics import abs2, join, matmul, phasor, times, tiny, vertex
+from .._stages import stage, when
 from ..model.lattice import Lattice
 from ..model.sampling import Sampling
+from .measured import kept
 from .relocation import doppler_grid
 from .state import Hardware
 
@@ -67,30 +69,37 @@ def _tonal(series: Complex[Array, "trial cell offset slot"], sampling: Sampling)
     return jnp.sum(best / (count * size + tiny(size)), 1) / (jnp.sum(size, 1) + tiny(size))
 
 
-def synchronised(
-    data: Complex[Array, "site channel slot tone"], sampling: Sampling, band: Lattice, radio: Hardware
-) -> Hardware:
-    """The radio with that guess, or as it was if the samples are in step already, or nearly."""
-    taper = jnp.hanning(len(data) + 2)[1:-1].astype(sampling.tones.dtype)
+@stage
+def _strong_beams(data: Array, sampling: Sampling, band: Lattice) -> tuple[Array, Array, Array]:
+    """Also the share of their power that is in tones, and whether that is too little."""
+    data, taper = join(kept(data, sampling)), jnp.hanning(len(data) + 2)[1:-1].astype(sampling.tones.dtype)
     beams = jnp.fft.fft(times(data, taper[:, None, None, None]).transpose(1, 2, 3, 0))
     channel, beam = jnp.divmod(_peaks(abs2(beams).sum((1, 2)), _BEAMS), len(data))
     beams = beams[channel, :, :, beam]
     raw = _cells(beams, sampling, band)
-    series, before = raw[:, _STEPS], _tonal(raw[None], sampling)[0]
+    series, tonal = raw[:, _STEPS], _tonal(raw[None], sampling)[0]
     bends = series[:, 2:] * series[:, :-2] * series[:, 1:-1].conj() ** 2
-    bends = times(bends, (jnp.mean(abs2(series), 1, keepdims=True) + tiny(before)) ** -1.5)
-    wild = (before < _WILD) & (jnp.sum(bends.real) <= _STEADY * jnp.sum(jnp.abs(bends)))
+    bends = times(bends, (jnp.mean(abs2(series), 1, keepdims=True) + tiny(tonal)) ** -1.5)
+    return beams, tonal, (tonal < _WILD) & (jnp.sum(bends.real) <= _STEADY * jnp.sum(jnp.abs(bends)))
 
-    def guess() -> Hardware:
-        late = _timing(_profiles(beams, sampling, band), sampling)
-        cells = _cells(beams * phasor(late[:, None] * sampling.tones[None])[None], sampling, band)
-        phases = phasor(jnp.angle(cells[:, _STEPS]) / (2 * np.pi))
-        after = _tonal(cells[None] * phases.conj()[:, None, None], sampling)
-        works = jnp.max(after) > before + jnp.minimum(_GAIN, (1 - before) / 2)
-        return radio._replace(
-            effects=radio.effects._replace(samples=works),
-            sample_gain=jnp.where(works, phases[jnp.argmax(after)], 1),
-            sample_delay=jnp.where(works, late, 0),
-        )
 
-    return lax.cond(wild, guess, lambda: radio)
+@stage
+def _guess(beams: Array, before: Array, sampling: Sampling, band: Lattice, radio: Hardware) -> Hardware:
+    late = _timing(_profiles(beams, sampling, band), sampling)
+    cells = _cells(beams * phasor(late[:, None] * sampling.tones[None])[None], sampling, band)
+    phases = phasor(jnp.angle(cells[:, _STEPS]) / (2 * np.pi))
+    after = _tonal(cells[None] * phases.conj()[:, None, None], sampling)
+    works = jnp.max(after) > before + jnp.minimum(_GAIN, (1 - before) / 2)
+    return radio._replace(
+        effects=radio.effects._replace(samples=works),
+        sample_gain=jnp.where(works, phases[jnp.argmax(after)], 1),
+        sample_delay=jnp.where(works, late, 0),
+    )
+
+
+def synchronised(
+    data: Float[Array, "site channel slot tone"], sampling: Sampling, band: Lattice, radio: Hardware
+) -> Hardware:
+    """The radio with that guess for split data, or as it was if the samples are in step already, or nearly."""
+    beams, tonal, wild = _strong_beams(data, sampling, band)
+    return when(wild, lambda: _guess(beams, tonal, sampling, band, radio), radio)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import eps, split
+from .._stages import choose, repeat, stage
 from ..model.fisher import by_span, by_user, for_users, from_spans, weighted
 from ..model.paths import Physics
 from ..model.sampling import Sampling
@@ -21,7 +22,6 @@ from .window import Window
 _SMALL, _USUAL, _LARGE = 8, 32, 64  # plain paths polished together: lone ones, a cluster, and clusters that overlap
 _RICH = 16  # paths polished together if one of them is rich
 _ITERATIONS, _RICH_ITERATIONS, _PRUNINGS = 5, 10, 2
-_RIDGE = 4.0  # a gain's prior power is its group's mean over this
 _HEAT, _COOLING = 2000.0, 2  # annealing starts from this many times the ridge, and undoes that in so many steps
 
 
@@ -34,7 +34,7 @@ class Pass(NamedTuple):
     price: Array  # the energy that a path must explain
     tolerance: Array  # a smaller gain in energy is not worth an iteration
     forced: Array  # [path]: twins that were put in only to shake a tangle out of a local minimum
-    gain_prior: bool
+    ridge: Array  # a gain's prior power is its group's mean over this; 0 is no prior
 
 
 def _settle(problem: Problem, rules: Pass, anneal: Array) -> tuple[Table, Array]:
@@ -68,7 +68,7 @@ def _improve(
     count = jnp.sum(active, dtype=noise.dtype)
     size = data.size / 2 * jnp.mean(sampling.pattern.rows) * jnp.mean(sampling.pattern.cells)
     signal = jnp.maximum(jnp.sum(data**2) - noise * size, jnp.sum(own**2)) + rules.price * count
-    share = _RIDGE * noise * count * channels / signal if rules.gain_prior else 0
+    share = rules.ridge * noise * count * channels / signal
     ridge = sampling.entries * jnp.maximum(share, 8 * eps(noise))
     terms = paths.terms.with_source(sampling.aperture.unwrap(paths.terms.source))
     pinned = group.stiffness.values >= 1e5 * (group.information.values + sampling.resolution.values[None] ** 2)
@@ -94,31 +94,62 @@ def _kinds(rules: Pass) -> list[tuple[int, bool]]:
     return [(size, False) for size in plain] + [(_RICH, True)] * (not one_site or len(pattern.cells) > 1 or not plain)
 
 
+class _Visit(NamedTuple):
+    """A group that has been taken out of the table."""
+
+    members: Array
+    group: Table
+    window: Window
+    before: Array  # the residual in that window
+    anneal: Array
+
+
+class _Progress(NamedTuple):
+    table: Table
+    waiting: Array
+    residual: Array
+    going: Array
+
+
+@stage
+def _next_group(progress: _Progress, window: Window, rules: Pass) -> tuple[_Visit, Array]:
+    """Also its index among the `_kinds`."""
+    (table, waiting, residual, _), kinds = progress, _kinds(rules)
+    capacity, largest = len(waiting), max(size for size, _ in kinds)
+    members, moved = gather(table, waiting, rules.sampling, window, _USUAL, largest)
+    # The first members are the most tightly coupled. A rich one among them makes the group rich.
+    special, leading = table.paths.rich[members] & (members < capacity), jnp.arange(largest) < _RICH
+    rich = (jnp.any(special & leading) | rules.sampling.pattern.per_sample) & kinds[-1][1]
+    members = jnp.where(jnp.where(rich, leading, ~special), members, capacity)
+    group = table.rows(members)
+    group = group._replace(active=group.active & (members < capacity))
+    anneal = jnp.any(group.active & (rules.forced & waiting)[members])
+    size = group.active[_SMALL:].any().astype(int) + group.active[_USUAL:].any().astype(int)
+    last = len(kinds) - 1
+    return _Visit(members, group, moved, moved.project(residual), anneal), jnp.where(
+        rich, last, jnp.minimum(size, last)
+    )
+
+
+@stage
+def _improved(visit: _Visit, rules: Pass, *, size: int, rich: bool) -> tuple[Table, Array]:
+    rows, after = _improve(visit.group.rows(slice(size)), visit.before, visit.window, rules, visit.anneal, rich)
+    return visit.group.put(slice(size), rows), after
+
+
+@stage
+def _returned(progress: _Progress, visit: _Visit, rows: Table, after: Array, sampling: Sampling) -> _Progress:
+    waiting = progress.waiting.at[visit.members].set(False, mode="drop")
+    residual = progress.residual + visit.window.expand(after - visit.before, sampling)
+    return _Progress(progress.table.put(visit.members, rows), waiting, residual, waiting.any())
+
+
 def visit_all(table: Table, residual: Array, window: Window, rules: Pass) -> Table:
-    capacity, kinds = len(table.active), _kinds(rules)
-    largest = max(size for size, _ in kinds)
+    def step(progress: _Progress) -> _Progress:
+        visit, kind = _next_group(progress, window, rules)
+        ways = [partial(_improved, visit, rules, size=size, rich=rich) for size, rich in _kinds(rules)]
+        return _returned(progress, visit, *choose(kind, ways), rules.sampling)
 
-    def visit(state: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
-        table, waiting, residual = state
-        members, moved = gather(table, waiting, rules.sampling, window, _USUAL, largest)
-        # The first members are the most tightly coupled. A rich one among them makes the group rich.
-        special, leading = table.paths.rich[members] & (members < capacity), jnp.arange(largest) < _RICH
-        rich = (jnp.any(special & leading) | rules.sampling.pattern.per_sample) & kinds[-1][1]
-        members = jnp.where(jnp.where(rich, leading, ~special), members, capacity)
-        group = table.rows(members)
-        group = group._replace(active=group.active & (members < capacity))
-        anneal = jnp.any(group.active & (rules.forced & waiting)[members])
-        before = moved.project(residual)
-
-        def improve(size: int, rich: bool) -> tuple[Table, Array]:
-            rows, after = _improve(group.rows(slice(size)), before, moved, rules, anneal, rich)
-            return group.put(slice(size), rows), after
-
-        kind = jnp.where(
-            rich, len(kinds) - 1, group.active[_SMALL:].any().astype(int) + group.active[_USUAL:].any().astype(int)
-        )
-        rows, after = lax.switch(kind, [partial(improve, *each) for each in kinds])
-        residual += moved.expand(after - before, rules.sampling)
-        return table.put(members, rows), waiting.at[members].set(False, mode="drop"), residual
-
-    return lax.while_loop(lambda state: state[1].any(), visit, (table, table.restless, residual))[0]
+    return repeat(
+        lambda progress: progress.going, step, _Progress(table, table.restless, residual, table.restless.any())
+    ).table

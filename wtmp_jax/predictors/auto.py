@@ -1,5 +1,6 @@
 """Blends `paths`, `linear` and `hold` by how well each predicts the end of the history."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -7,24 +8,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import abs2, eps, setting, times, tiny
+from .._stages import frozen, stage, when
 from ..estimation.ageing import phases_related
 from ..estimation.history import History
 from ..estimation.noise import noise_of
-from ..model import Link, Pilots
+from ..model import Link, Pilots, Radio
 from ..model.radio import aligned
 from ..pathwise.crosscheck import crosschecked
 from ..pathwise.observed import Observed
-from ..pathwise.outlook import NOISE_DOUBT
+from ..pathwise.outlook import NOISE_DOUBT, Outlook
 from ..pathwise.routes import Route
-from .base import Prediction, Predictor, Request
+from .base import Prediction, Predictor, Target
 from .linear import Linear
 from .paths import EVERYTHING, Paths
-from .rivals import Candidate, rivals
+from .rivals import rivals
 
 _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under a percent
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
 _LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
 _WORST = 1e6  # signal powers
+
+_ByName = dict[str, Array]
 
 
 class Auto(Predictor):
@@ -41,64 +45,109 @@ class Auto(Predictor):
     paths: Paths = setting(Paths(calibrated=False))
     linear: Linear = setting(Linear())
     uses: ClassVar[tuple[str, ...]] = EVERYTHING
+    costly_to_compile: ClassVar[bool] = True
 
     def _route(self, h: Any, link: Link, pilots: Pilots) -> Route:
         return Route.of(h, link, pilots, self.paths, must_search=False)
 
-    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
-        link, noise = history.link, noise_of(lax.stop_gradient(history))
-        ahead_s, tones = request.ahead_s(link), request.tones(link)
+    def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
+        noise = noise_of(frozen(history))
         main = route.chosen(
-            route.each(lambda free: crosschecked(Observed.of(history, free), self.paths, ahead_s, tones, noise))
+            route.each(lambda free: crosschecked(Observed.of(history, free), self.paths, *target, noise))
         )
-        candidates = {"paths": Candidate(lambda: main.h, main.outlook.shown())}
-        if history.combiner is None and tones is None:
-            candidates |= rivals(self.linear, history, request, main.radio, noise, candidates["paths"].error[0])
-        errors = lax.stop_gradient(jnp.stack([each.error for each in candidates.values()]))
-        errors = jnp.clip(jnp.nan_to_num(errors, nan=_WORST, posinf=_WORST), eps(noise) ** 2, _WORST)
-        if len(errors) > 1:
-            # Only the first step is tested on held-out data. Free signatures that lose there are no true model
-            # of the channel, so their slowly growing covariance cannot win back the later steps.
-            behind = errors[0, 0] / errors[1, 0]
-            errors = errors.at[0].max(jnp.where(main.paths.free_signatures & (behind > 1), behind**2 * errors[1], 0))
-        shares = jax.nn.softmax(-2 * jnp.log(errors), 0)
-        shares = jnp.where(jnp.max(shares, 1, keepdims=True) > _NO_SHARE, shares, 0)
-        error, unsynchronised = jnp.sum(shares * errors, 0), main.radio.unsynchronised
+        shown, others = _shown(main.outlook), {}
+        if history.combiner is None and target.tones is None:
+            others = rivals(self.linear, history, target.ahead_s, main.radio, noise, shown)
+        errors = {"paths": shown} | {name: each.error for name, each in others.items()}
+        shares, used, error, unsynchronised = _shares(frozen(errors), main.paths.free_signatures, main.radio)
 
-        def more(blend: Array, candidate: Candidate, share: Array) -> Array:
+        def more(blend: Array, name: str) -> Array:
+            future = others[name].forecast()
             # Without a common clock, each forecast has its own idea of the phase.
-            future, offsets = candidate.forecast(), link.band.offset[link.band.place]
-            future = lax.cond(unsynchronised, lambda: _in_step(future, blend, offsets), lambda: future)
-            return blend + times(future, share[:, None, None, None])
+            future = when(unsynchronised, lambda: _in_step(future, blend, history.link), future)
+            return _added(blend, future, shares[name])
 
-        blend = times(main.h, shares[0, :, None, None, None])
-        for candidate, share in list(zip(candidates.values(), shares, strict=True))[1:]:
-            blend = lax.cond(share.any(), lambda x, c=candidate, s=share: more(x, c, s), lambda x: x, blend)
-
-        # A forecast of power p and error e is best scaled by about 1 - e/(p + signal).
-        signal = jnp.maximum(1 - noise, NOISE_DOUBT)
-        power = jnp.mean(abs2(lax.stop_gradient(blend)), (1, 2, 3), where=history.wanted[None, None])
-        trust = jnp.clip(1 - _CAUTION * error / (signal + jnp.nan_to_num(power)), 0, 1)
-        trust *= jnp.minimum(signal / (jnp.nan_to_num(power) + tiny(noise)), 1) ** jnp.minimum(2 * error / signal, 0.5)
-        if history.age_s is None:
-            explained = (error[0] < 0.1 * signal) | unsynchronised | history.gapped
-            trust *= lax.cond(explained, lambda _: explained, phases_related, lax.stop_gradient(history.h)).astype(
-                trust.dtype
-            )
-        trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), trust)
-        error += jnp.nan_to_num(shares[0] * main.outlook.allowance)
-        expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)
-        return Prediction(
-            times(blend, trust[:, None, None, None]),
-            paths=main.paths,
-            expected_nmse=jnp.minimum(expected, 1),
-            weights={"linear": 0 * trust, "hold": 0 * trust} | dict(zip(candidates, shares * trust[None], strict=True)),
-            radio=main.radio,
+        blend = _added(None, main.h, shares["paths"])
+        for name in others:
+            blend = when(used[name], partial(more, blend, name), blend)
+        related, doubt = _related_unless_tested(frozen(history), error, noise, unsynchronised)
+        related = when(doubt, lambda: _phases_related(frozen(history.h)), related)
+        h, expected, weights = _shrunk(
+            blend, frozen(history), shares, error, main.outlook, noise, unsynchronised, related
         )
+        return Prediction(h, history.ok, main.paths, expected, weights, main.radio)
 
 
-def _in_step(future: Array, other: Array, tones: Array) -> Array:
+_phases_related = stage(phases_related)
+
+
+@stage
+def _shown(outlook: Outlook) -> Array:
+    return outlook.shown()
+
+
+@stage
+def _shares(errors: _ByName, free_signatures: Array, radio: Radio) -> tuple[_ByName, _ByName, Array, Array]:
+    """The share of each forecast, whether it has any, the error of the blend, and whether samples are out of step."""
+    errors = {
+        name: jnp.clip(jnp.nan_to_num(x, nan=_WORST, posinf=_WORST), eps(x) ** 2, _WORST) for name, x in errors.items()
+    }
+    if "linear" in errors:
+        # Only the first step is tested on held-out data. Free signatures that lose there are no true model
+        # of the channel, so their slowly growing covariance cannot win back the later steps.
+        behind = errors["paths"][0] / errors["linear"][0]
+        floor = jnp.where(free_signatures & (behind > 1), behind**2 * errors["linear"], 0)
+        errors["paths"] = jnp.maximum(errors["paths"], floor)
+    stacked = jnp.stack(list(errors.values()))
+    shares = jax.nn.softmax(-2 * jnp.log(stacked), 0)
+    shares = jnp.where(shares > _NO_SHARE, shares, 0)
+    by_name = dict(zip(errors, shares, strict=True))
+    return by_name, {name: x.any() for name, x in by_name.items()}, jnp.sum(shares * stacked, 0), radio.unsynchronised
+
+
+@stage
+def _added(blend: Array | None, future: Array, share: Array) -> Array:
+    part = times(future, share[:, None, None, None])
+    return part if blend is None else blend + part
+
+
+def _signal(noise: Array) -> Array:
+    return jnp.maximum(1 - noise, NOISE_DOUBT)
+
+
+@stage
+def _related_unless_tested(history: History, error: Array, noise: Array, unsynchronised: Array) -> tuple[Array, Array]:
+    """True, and whether the phases of the samples have yet to be tested."""
+    explained = (error[0] < 0.1 * _signal(noise)) | unsynchronised | history.gapped | (history.age_s is not None)
+    return jnp.ones((), bool), ~explained
+
+
+@stage
+def _shrunk(
+    blend: Array,
+    history: History,
+    shares: _ByName,
+    error: Array,
+    outlook: Outlook,
+    noise: Array,
+    unsynchronised: Array,
+    related: Array,
+) -> tuple[Array, Array, _ByName]:
+    """The forecast, its expected error and the weights. At power p and error e, the best scale is 1 - e/(p + signal)."""
+    signal = _signal(noise)
+    power = jnp.nan_to_num(jnp.mean(abs2(lax.stop_gradient(blend)), (1, 2, 3), where=history.wanted[None, None]))
+    trust = jnp.clip(1 - _CAUTION * error / (signal + power), 0, 1)
+    trust *= jnp.minimum(signal / (power + tiny(noise)), 1) ** jnp.minimum(2 * error / signal, 0.5)
+    trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), jnp.where(related, trust, 0))
+    error += jnp.nan_to_num(shares["paths"] * outlook.allowance)
+    expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)
+    weights = {"linear": 0 * trust, "hold": 0 * trust} | {name: share * trust for name, share in shares.items()}
+    return times(blend, trust[:, None, None, None]), jnp.minimum(expected, 1), weights
+
+
+@stage
+def _in_step(future: Array, other: Array, link: Link) -> Array:
     """With the phase and the timing of the `other`, and its own gain."""
-    turned = aligned(*lax.stop_gradient((future, other)), tones)
+    turned = aligned(*lax.stop_gradient((future, other, link.band.tones)))
     factor = jnp.sum(turned * lax.stop_gradient(future).conj(), (1, 2), keepdims=True)
     return future * jnp.where(factor != 0, jnp.sign(factor), 1)

@@ -3,20 +3,25 @@
 import abc
 import dataclasses
 import numbers
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float
 
-from .._numerics import compiled, is_traced, require
+from .._numerics import is_traced, require
+from .._stages import driver, stage
 from ..estimation.found import FoundPaths
-from ..estimation.history import History, accepted
+from ..estimation.history import History, accepted, history_of
 from ..model import Link, Pilots, Radio
 from ..pathwise.routes import Route
+
+# Where so few entries cost next to nothing, the horizon is rounded up, so that another one needs no new program.
+_HORIZON_STEP, _SPARE_ENTRIES = 32, 2**21
 
 
 class Prediction(eqx.Module):
@@ -68,17 +73,21 @@ class Request(eqx.Module):
         )
         return cls(horizon, shift.astype(float) if shift else None)
 
-    def ahead_s(self, link: Link) -> Array:
-        if self.times_s is not None:
-            return jnp.asarray(self.times_s, link.slot_s.dtype)
-        return link.slot_s * jnp.arange(1, self.horizon + 1, dtype=link.slot_s.dtype)
+    @stage
+    def target(self, link: Link) -> "Target":
+        real, band = link.slot_s.dtype, link.band
+        steps = link.slot_s * jnp.arange(1, self.horizon + 1, dtype=real)
+        return Target(
+            steps if self.times_s is None else jnp.asarray(self.times_s, real),
+            None if self.shift_hz is None else band.tones + jnp.asarray(self.shift_hz, real) / band.spacing_hz,
+        )
 
-    def tones(self, link: Link) -> Array | None:
-        """In tone spacings from the middle of the link's band, or None for its own."""
-        if self.shift_hz is None:
-            return None
-        band = link.band
-        return band.offset[band.place] + jnp.asarray(self.shift_hz, band.offset.dtype) / band.spacing_hz
+
+class Target(NamedTuple):
+    """A request in the units of the fit."""
+
+    ahead_s: Array  # [horizon] after the last row
+    tones: Array | None  # in tone spacings from the middle of the link's band, or None for its own
 
 
 def refuse_unused(name: str, used: tuple[str, ...], pilots: Pilots, request: Request) -> None:
@@ -91,6 +100,7 @@ class Predictor(eqx.Module):
     """A method with its settings. It is hashable and has no array leaves, so `jit` takes it either way."""
 
     least_samples: ClassVar[int] = 2
+    costly_to_compile: ClassVar[bool] = False
     uses: ClassVar[tuple[str, ...]] = ("observed",)  # of the pilots' keys and shift_hz; the others are refused
 
     def __call__(
@@ -118,16 +128,20 @@ class Predictor(eqx.Module):
         return Route((False,))
 
     @abc.abstractmethod
-    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
+    def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
         """The future at the history's unit power. The paths are at the user's scale."""
 
 
-def rescaled(result: Prediction, history: History, request: Request) -> Prediction:
-    h = history.response.applied(result.h, history.link, request.tones(history.link))
-    return dataclasses.replace(result, h=h, ok=history.ok)
+def rescaled(result: Prediction, history: History, target: Target) -> Prediction:
+    return dataclasses.replace(result, h=history.response.applied(result.h, history.link, target.tones), ok=history.ok)
 
 
-@compiled
+@stage
+def _first(tree: Any, *, count: int) -> Any:
+    return jax.tree.map(lambda x: x[:count], tree)
+
+
+@driver
 def run(
     predictor: Predictor,
     h: ArrayLike,
@@ -137,8 +151,17 @@ def run(
     request: Request,
     route: Route,
 ) -> Prediction:
-    history = History.of(h, link, pilots, calibration)
-    return rescaled(predictor._forecast(history, request, route), history, request)
+    history, horizon = history_of(h, link, pilots, calibration), request.horizon
+    longer = -(-horizon // _HORIZON_STEP) * _HORIZON_STEP
+    cheap = longer * history.h.size <= _SPARE_ENTRIES * len(history.h) and request.times_s is None
+    if predictor.costly_to_compile and cheap and not is_traced(history):
+        request = dataclasses.replace(request, horizon=longer)
+    target = request.target(history.link)
+    result = rescaled(predictor._forecast(history, target, route), history, target)
+    if request.horizon == horizon:
+        return result
+    future, expected, weights = _first((result.h, result.expected_nmse, result.weights), count=horizon)
+    return dataclasses.replace(result, h=future, expected_nmse=expected, weights=weights)
 
 
 def without_weak(h: Array, history: History) -> Array:

@@ -5,9 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from .._stages import stage
 from ..estimation.history import History
 from ..pathwise.routes import Route
-from .base import Prediction, Predictor, Request
+from .base import Prediction, Predictor, Target
 
 
 def last_measured(h: Array, seen: Array) -> Array:
@@ -21,5 +22,6 @@ class Hold(Predictor):
     least_samples: ClassVar[int] = 1
     uses: ClassVar[tuple[str, ...]] = ("observed", "time_s")
 
-    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
-        return Prediction(jnp.repeat(last_measured(history.h, history.seen), request.horizon, 0))
+    @stage
+    def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
+        return Prediction(jnp.repeat(last_measured(history.h, history.seen), len(target.ahead_s), 0))

@@ -8,13 +8,13 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from .._numerics import abs2, eps, require, setting, times, tiny
+from .._stages import stage
 from ..estimation.filling import filled
 from ..estimation.history import History
-from ..estimation.noise import noise_of
 from ..model import Link
 from ..pathwise.routes import Route
 from ..transforms.time_frequency import from_delay, to_delay
-from .base import Prediction, Predictor, Request
+from .base import Prediction, Predictor, Target
 
 _LONGEST = 10
 
@@ -84,11 +84,14 @@ class Linear(Predictor):
 
     order: int | None = setting(None)
 
-    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
-        link, horizon, noise = history.link, request.horizon, noise_of(history)
-        h = filled(history, noise)
+    def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
+        return Prediction(self.extrapolated(filled(history), history.link, horizon=len(target.ahead_s)))
+
+    @stage
+    def extrapolated(self, h: Array, link: Link, *, horizon: int) -> Array:
+        """@private For a history without gaps."""
         taps = to_taps(h, link)
-        return Prediction(from_taps(Filter.fit(taps, filter_order(self, len(h))).run(taps, horizon), link, h.shape[1]))
+        return from_taps(Filter.fit(taps, filter_order(self, len(h))).run(taps, horizon), link, h.shape[1])
 
 
 def filter_order(method: Linear, samples: int) -> int:

@@ -8,18 +8,23 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import as_complex, compiled, require, times
+from .._numerics import as_complex, require, times
+from .._stages import driver, stage
 from ..estimation.filling import filled
-from ..estimation.history import History
-from ..estimation.noise import noise_of
+from ..estimation.history import History, history_of
 from ..model import Link, Pilots, Radio
 from .base import Prediction, Request
 
 
-@compiled
+@stage
+def _at_scale(h: Array, history: History, complete: Array) -> Array:
+    return jnp.where(history.seen, h, times(complete, history.response.scale))
+
+
+@driver
 def _completed(h: Array, link: Link, pilots: Pilots) -> tuple[Array, Array]:
-    history = History.of(h, link, pilots)
-    return jnp.where(history.seen, h, times(filled(history, noise_of(history)), history.response.scale)), history.ok
+    history = history_of(h, link, pilots, None)
+    return _at_scale(h, history, filled(history)), history.ok
 
 
 def _keywords(function: Callable[..., Any]) -> set[str]:
@@ -43,7 +48,7 @@ def by_function(
         keyword = key if key in given else "pilots"
         require(keyword in takes, f"{name} cannot use {key}, as it has no keyword {keyword}")
     if "pilots" in takes:
-        result, ok = function(h, link, request.horizon, pilots=pilots, **keywords), History.of(h, link, pilots).ok
+        result, ok = function(h, link, request.horizon, pilots=pilots, **keywords), history_of(h, link, pilots, None).ok
     else:
         complete, ok = _completed(h, link, pilots)
         result = function(complete, link, request.horizon, **keywords)

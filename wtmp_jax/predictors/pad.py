@@ -1,8 +1,10 @@
 """PAD, by Yin, Wang, Liu and Gesbert (2020), which the paper compares itself with."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._numerics import abs2, setting
+from .._stages import stage
 from ..estimation import prony
 from ..estimation.filling import filled
 from ..estimation.history import History
@@ -11,7 +13,7 @@ from ..pathwise.routes import Route
 from ..transforms import AngularBasis, select_support
 from ..transforms.support import noise_ceiling
 from ..transforms.time_frequency import from_delay, to_delay
-from .base import Prediction, Predictor, Request, without_weak
+from .base import Prediction, Predictor, Target, without_weak
 
 
 class Pad(Predictor):
@@ -28,9 +30,13 @@ class Pad(Predictor):
     truncate: bool = setting(True)
     unit_circle: bool = setting(True)
 
-    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
-        link, horizon, noise = history.link, request.horizon, noise_of(history)
-        h = filled(history, noise)
+    def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
+        noise = noise_of(history)
+        return self._extrapolated(history._replace(h=filled(history, noise)), noise, horizon=len(target.ahead_s))
+
+    @stage
+    def _extrapolated(self, history: History, noise: Array, *, horizon: int) -> Prediction:
+        h, link = history.h, history.link
         basis = AngularBasis(link)
         bins = to_delay(basis.project(h), link)
         support = select_support(jnp.mean(abs2(bins), 0), self.gamma, floor=noise_ceiling(noise, len(h)))

@@ -2,23 +2,20 @@
 
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
-
 from ..estimation.history import History
 from ..model import Link, Pilots
 from ..pathwise.observed import Observed
 from ..pathwise.routes import Route
 from ..pathwise.settings import Settings
 from ..pathwise.solution import Solution
-from .base import Prediction, Predictor, Request
+from .base import Prediction, Predictor, Target
 
 EVERYTHING = ("observed", "time_s", "combiner", "shift_hz")
 
 
-def extrapolated(solution: Solution, request: Request) -> Prediction:
-    h = solution.channel(solution.sampling.after(request.ahead_s(solution.link)), request.tones(solution.link))
-    live = (solution.response.antennas != 0)[None, None, :, None]
-    return Prediction(jnp.where(live, h, 0), paths=solution.paths(), radio=solution.radio())
+def extrapolated(solution: Solution, target: Target) -> Prediction:
+    paths, radio = solution.found()
+    return Prediction(solution.channel(*target), paths=paths, radio=radio)
 
 
 class Paths(Predictor, Settings):
@@ -40,13 +37,14 @@ class Paths(Predictor, Settings):
     """
 
     uses: ClassVar[tuple[str, ...]] = EVERYTHING
+    costly_to_compile: ClassVar[bool] = True
 
     def _route(self, h: Any, link: Link, pilots: Pilots) -> Route:
         return Route.of(h, link, pilots, self, must_search=True)
 
-    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
+    def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
         def predict(free: bool) -> Prediction:
             observed = Observed.of(history, free)
-            return extrapolated(observed.solved(observed.fit(self)), request)
+            return extrapolated(observed.solved(observed.fit(self)), target)
 
         return route.chosen(route.each(predict))

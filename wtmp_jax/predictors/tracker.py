@@ -7,11 +7,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import as_complex, compiled, require, setting
-from ..estimation.history import History, accepted
+from .._numerics import as_complex, require, setting
+from .._stages import driver, frozen, stage, when
+from ..estimation.history import History, accepted, history_of
 from ..model import Link, Pilots, Radio
 from ..pathwise.observed import Observed
 from ..pathwise.rounds import Effort
@@ -88,22 +89,29 @@ def stepped(
     return _update(tracker.method, state, history, state.pilots.followed_by(pilots, shape), request)
 
 
-@compiled
+@stage
+def _in_full(pilots: Pilots, h: Array) -> Pilots:
+    """With a mask of the shape of h, which can then slide along."""
+    return dataclasses.replace(
+        pilots, observed=jnp.broadcast_to(True if pilots.observed is None else pilots.observed, h.shape)
+    )
+
+
+@stage
+def _nothing(history: History, fit: Fit, basis: Array | None) -> tuple[_Carried, Array, Array]:
+    """Also the tick, and a count of no steps."""
+    carried = _Carried(fit, None if basis is None else jnp.zeros_like(basis), jnp.ones_like(history.response.scale))
+    return carried, history.tick_s, jnp.zeros((), int)
+
+
+@driver
 def _blank(
     method: Paths, h: Array, link: Link, pilots: Pilots, calibration: Radio | None, route: Route
 ) -> TrackerState:
-    observed = jnp.broadcast_to(True if pilots.observed is None else pilots.observed, h.shape)
-    history = History.of(h, link, pilots := dataclasses.replace(pilots, observed=observed), calibration, strict=False)
-
-    def nothing(free: bool) -> _Carried:
-        observed = Observed.of(history, free)
-        basis = None if observed.basis is None else jnp.zeros_like(observed.basis)
-        return _Carried(observed.start(method), basis, jnp.ones_like(history.response.scale))
-
-    tick_s = history.link.slot_s if history.age_s is None else -history.age_s[0] / (len(h) - 1)
-    return TrackerState(
-        h, history.link, pilots, calibration, route, tick_s, tuple(map(nothing, route.free)), jnp.zeros((), int)
-    )
+    history = history_of(h, link, pilots := _in_full(pilots, h), calibration, strict=False)
+    layouts = [Observed.of(history, free) for free in route.free]
+    carried, ticks, steps = zip(*(_nothing(history, x.start(method), x.basis) for x in layouts), strict=True)
+    return TrackerState(h, history.link, pilots, calibration, route, ticks[0], carried, steps[0])
 
 
 def _ticks(state: TrackerState, pilots: Pilots) -> Array:
@@ -124,30 +132,34 @@ def _in_basis(last: _Carried, basis: Array | None) -> Fit:
     )
 
 
-@compiled
+@stage
+def _moved(state: TrackerState, pilots: Pilots, observed: Observed, last: _Carried, blank: Fit) -> tuple[Fit, Effort]:
+    """Where the next search starts, and how hard it tries."""
+    known, steps = last.fit.table.active.any(), state.steps
+    ratio = jnp.where(known, last.scale / observed.history.response.scale, 1)
+    moved = advanced(_in_basis(last, observed.basis), observed.task.sampling, _ticks(state, pilots), ratio)
+    # A fault of the radio and a set of paths can hold each other in place, so such a fit is renewed once a window.
+    known &= ~last.fit.radio.effects.any | (steps % len(state.history) > 0)
+    return jax.tree.map(partial(jnp.where, known), moved, blank), Effort(known, steps % _PURSUIT_EVERY == 0)
+
+
+@driver
 def _update(
     method: Paths, state: TrackerState, h: Array, pilots: Pilots, request: Request
 ) -> tuple[TrackerState, Prediction]:
-    history = History.of(h, state.link, pilots, state.calibration, strict=False)
+    history = history_of(h, state.link, pilots, state.calibration, strict=False)
+    target = request.target(history.link)
 
     def follow(free: bool, last: _Carried) -> tuple[_Carried, Prediction]:
-        observed, known, scale = (
-            Observed.of(history, free, state.tick_s),
-            last.fit.table.active.any(),
-            history.response.scale,
-        )
-        ratio, blank = jnp.where(known, last.scale / scale, 1), observed.start(method)
-        moved = advanced(_in_basis(last, observed.basis), observed.sampling, _ticks(state, pilots), ratio)
-        # A fault of the radio and a set of paths can hold each other in place, so such a fit is renewed once a window.
-        known &= ~jnp.stack(last.fit.radio.effects).any() | (state.steps % len(h) > 0)
-        moved = jax.tree.map(partial(jnp.where, known), moved, blank)
-        fit = observed.fit(method, moved, Effort(routine=known, pursue=state.steps % _PURSUIT_EVERY == 0))
+        observed = Observed.of(history, free, state.tick_s if "time_s" in pilots.given else None)
+        blank = observed.start(method)
+        fit = observed.fit(method, *_moved(*frozen((state, pilots, observed, last, blank))))
         # A sample that is not finite spoils the windows that hold it, but not the fits after them.
-        carried = jax.tree.map(
-            partial(jnp.where, history.ok), _Carried(fit, observed.basis, scale), last._replace(fit=blank)
+        carried = when(
+            history.ok, lambda: _Carried(fit, observed.basis, history.response.scale), last._replace(fit=blank)
         )
-        return lax.stop_gradient(carried), extrapolated(observed.solved(fit), request)
+        return frozen(carried), extrapolated(observed.solved(fit), target)
 
     carried, predictions = zip(*state.route.each(follow, state.carried), strict=True)
     state = state._replace(history=h, pilots=pilots, carried=carried, steps=state.steps + 1)
-    return state, rescaled(state.route.chosen(predictions), history, request)
+    return state, rescaled(state.route.chosen(predictions), history, target)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import require, setting
+from .._stages import stage
 from ..estimation import PolarGrid, SphericalGrid, matrix_pencil, omp, somp
 from ..estimation.filling import filled
 from ..estimation.history import History
@@ -13,7 +14,7 @@ from ..estimation.noise import noise_of
 from ..pathwise.routes import Route
 from ..transforms import AngularBasis, TimeFrequencyBasis, WavefrontTransform, select_support, wavefront_transform
 from ..transforms.support import noise_ceiling
-from .base import Prediction, Predictor, Request, without_weak
+from .base import Prediction, Predictor, Target, without_weak
 
 
 class Wtmp(Predictor):
@@ -50,9 +51,13 @@ class Wtmp(Predictor):
             self.support in ("energy", "magnitude"), f"support must be 'energy' or 'magnitude', not {self.support!r}"
         )
 
-    def _forecast(self, history: History, request: Request, route: Route) -> Prediction:
-        link, horizon, noise = history.link, request.horizon, noise_of(history)
-        h = filled(history, noise)
+    def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
+        noise = noise_of(history)
+        return self._extrapolated(history._replace(h=filled(history, noise)), noise, horizon=len(target.ahead_s))
+
+    @stage
+    def _extrapolated(self, history: History, noise: Array, *, horizon: int) -> Prediction:
+        h, link = history.h, history.link
         flatten = WavefrontTransform(jnp.ones(h.shape[2], h.dtype))
         if self.wavefront:
             pursue = somp if self.pursuit == "somp" else omp
