@@ -1,7 +1,9 @@
 """Channels in plain NumPy, from differences of distances, so that they owe nothing to the product."""
 
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -121,6 +123,22 @@ def aligned_db(estimate, truth):
     overlap = np.abs(np.fft.fft(np.sum(estimate.conj() * truth, (1, 2)), 2**16)).max(1) ** 2
     powers = [np.sum(np.abs(x) ** 2, (1, 2, 3)) for x in (estimate, truth)]
     return 10 * np.log10(1 - overlap / (powers[0] * powers[1] + 1e-300))
+
+
+@contextmanager
+def compilations():
+    """A list of the programs that are lowered meanwhile."""
+    names = []
+
+    def listen(event, _, fun_name=None, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def slope(function, x, step, size=1e-5):

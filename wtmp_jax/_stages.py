@@ -9,6 +9,7 @@ import contextlib
 import contextvars
 import functools
 import inspect
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
@@ -22,43 +23,84 @@ from ._numerics import compiled, is_traced, renewed
 _Args = ParamSpec("_Args")
 _Out = TypeVar("_Out")
 _State = TypeVar("_State")
-
-Runner = Callable[[Callable[..., Any], tuple, dict[str, Any]], Any]  # of a jitted stage, its arrays and its options
-_RUNNER: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("runner", default=None)
+_LEVEL = "xla_backend_optimization_level"
 
 
-def stage(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
-    """Jit. Positional arguments are pytrees of arrays, and keyword-only ones are static."""
-    parameters = inspect.signature(function).parameters.values()
-    jitted = jax.jit(function, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY])
+class Stage:
+    """A jitted function. Positional arguments are pytrees of arrays, and keyword-only ones are static."""
+
+    def __init__(self, function: Callable[..., Any], light: bool) -> None:
+        parameters = inspect.signature(function).parameters.values()
+        self.function, self.light = function, light
+        self.static = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+        self.nested = jax.jit(function, static_argnames=self.static)
+
+    @functools.cached_property
+    def compiler_options(self) -> dict[str, Any]:
+        """On a CPU the higher levels double the compile time and gain nothing. What XLA_FLAGS names is left alone."""
+        if jax.default_backend() != "cpu":
+            return {}
+        options: dict[str, Any] = {_LEVEL: 1}
+        if jax.__version__.startswith("0.10."):
+            options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+        options = {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+        return options | ({_LEVEL: 0} if self.light else {})
+
+    @functools.cached_property
+    def alone(self) -> Callable[..., Any]:
+        return jax.jit(self.function, static_argnames=self.static, compiler_options=self.compiler_options)
+
+
+Runner = Callable[[Stage, tuple, dict[str, Any]], Any]  # of a stage, its arrays and its static options
+_CHOSEN: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("chosen", default=None)
+_ACTIVE: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("active", default=None)
+
+
+@contextlib.contextmanager
+def _set(variable: contextvars.ContextVar[Runner | None], runner: Runner | None) -> Iterator[None]:
+    token = variable.set(runner)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def directly(stage: Stage, args: tuple, options: dict[str, Any]) -> Any:
+    return stage.alone(*args, **options)
+
+
+def stages_run_by(runner: Runner) -> contextlib.AbstractContextManager[None]:
+    """For a caller that keeps stages somewhere, or times them. The results must be those of the stages themselves."""
+    return _set(_CHOSEN, runner)
+
+
+def stage(function: Callable[_Args, _Out], light: bool = False) -> Callable[_Args, _Out]:
+    own = Stage(function, light)
 
     @functools.wraps(function)
     def call(*args: _Args.args, **options: _Args.kwargs) -> _Out:
-        runner = _RUNNER.get()
-        return jitted(*args, **options) if runner is None else runner(jitted, args, options)  # type: ignore[no-any-return]
+        if (runner := _ACTIVE.get()) is None:
+            return own.nested(*args, **options)  # type: ignore[no-any-return]
+        with _set(_ACTIVE, None):
+            return runner(own, args, options)  # type: ignore[no-any-return]
 
     return call
 
 
-@contextlib.contextmanager
-def stages_run_by(runner: Runner) -> Iterator[None]:
-    """For a caller that keeps stages somewhere. The results must be those of the stages themselves."""
-    token = _RUNNER.set(runner)
-    try:
-        yield
-    finally:
-        _RUNNER.reset(token)
+def light_stage(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
+    """A stage with so little work that optimising it, which triples its compile time, would never pay."""
+    return stage(function, light=True)
 
 
 def driver(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
-    """As `compiled`, but stage by stage where the arguments can be seen."""
+    """As `compiled`, but stage by stage where nothing is being traced."""
     whole = compiled(function)
 
     @functools.wraps(function)
     def call(*args: _Args.args, **kwargs: _Args.kwargs) -> _Out:
-        if is_traced((args, kwargs)):
+        if is_traced((args, kwargs, jax.device_put(np.False_))):
             return whole(*args, **kwargs)
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), _set(_ACTIVE, _CHOSEN.get() or directly):
             return function(*renewed(args), **renewed(kwargs))
 
     return call

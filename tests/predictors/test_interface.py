@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import HORIZON, World, error_db, make_link, panel
+from helpers import HORIZON, World, compilations, error_db, make_link, panel
 
 import wtmp_jax
 from wtmp_jax import Linear, Pilots, Tracker, Wtmp, predict
@@ -38,17 +38,20 @@ class TestEveryMethod:
         assert not np.asarray(result)[..., alive == 0].any()
         assert error_db(result, FUTURE * alive)[0] < error_db(usual, FUTURE)[0] + 3
 
-    def test_new_data_and_a_new_link_do_not_trace_again(self, method, monkeypatch):
+    def test_a_new_link_of_the_same_size_in_wavelengths_compiles_nothing(self, method):
         predict(H, LINK, HORIZON, method)
-        traces, forecast = [], type(METHODS[method])._forecast
-        monkeypatch.setattr(type(METHODS[method]), "_forecast", lambda *a: traces.append(1) or forecast(*a))
-        predict(
-            World.clustered(1).episode(LINK)[0], make_link(slot_s=1e-3, bs_positions=panel(64, 2) + 3), HORIZON, method
+        other = make_link(
+            slot_s=1e-3,
+            carrier_hz=LINK.carrier_hz / 1.4,
+            subcarrier_hz=LINK.subcarrier_hz / 2,
+            bs_positions=1.4 * panel(64, 2) + 3,
         )
-        assert not traces
-        if method == "hold":  # the count does see a trace
-            predict(H[:7], LINK, HORIZON, method)
-            assert traces
+        with compilations() as compiled:
+            predict(2 * H, other, HORIZON, method)
+            assert not compiled
+            if method == "hold":  # the count does see one
+                predict(H[:7], LINK, HORIZON, method)
+                assert compiled
 
 
 @pytest.mark.parametrize("method", [*METHODS, "tracker", "every key"])

@@ -119,7 +119,8 @@ class Scenario(eqx.Module):
     def simulate(self, key: Array, samples: int, *, dtype: Any = jnp.complex64) -> Array:
         """`channel(draw(key), range(samples))`, but several times as fast, as it knows the clusters."""
         require(samples >= 1, f"samples must be at least 1, not {samples}")
-        return _simulate(self, key, samples, jax.dtypes.canonicalize_dtype(dtype))
+        # The rays are drawn in single precision, and by the same program as in `draw`, so that they round alike.
+        return _simulate(self, self.draw(key, dtype=jax.dtypes.canonicalize_dtype(dtype)), samples)
 
     def _rays(self, key: Array, speed_kmh: Array) -> tuple[Rays, np.ndarray]:
         """The rays in full view, and the cluster of each."""
@@ -127,8 +128,8 @@ class Scenario(eqx.Module):
 
 
 @compiled
-def _simulate(scene: Scenario, key: Array, samples: int, dtype: np.dtype) -> Array:
-    rays, size = scene.draw(key, dtype=dtype), len(RAY_OFFSETS) if scene.cdl else scene.rays
+def _simulate(scene: Scenario, rays: Rays, samples: int) -> Array:
+    dtype, size = rays.gain.dtype, len(RAY_OFFSETS) if scene.cdl else scene.rays
     track_m = scene.speed_kmh / 3.6 * scene.slot_s * (samples - 1)
     drift_rad = scene.delay_drift * TWO_PI * track_m * (scene.tones // 2) * scene.tone_spacing_hz / LIGHT_SPEED
     terms = drift_terms(drift_rad, dtype, size // 2)

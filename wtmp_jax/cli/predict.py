@@ -14,11 +14,12 @@ from ..io import display, process, save
 from ..io.atomic import check_output
 from ..io.formats import MOST_ENTRIES, check_room, check_suffix
 from ..io.pilot_keys import items
-from ..model import Link
+from ..model import Link, Pilots
 from ..predictors import METHODS, Prediction
 from ..predictors.base import Predictor, Request
+from ..predictors.base import run as run_predictor
 from . import arguments, output
-from .programs import forecaster
+from .programs import stages_kept
 from .progress import progress
 
 _LONGEST_HISTORY = 256
@@ -136,12 +137,17 @@ def run(options: argparse.Namespace) -> None:
         process.say(f"using the last {history} of {samples} samples; --history changes that")
 
     process.prepare()
-    with jax.enable_x64(h.dtype == np.complex128):
-        forecasts = itertools.starmap(
-            forecaster(predictor, link, request, arguments.calibration(options, link)), channels
-        )
-        results = list(progress(forecasts, len(channels), options.method))
-        extras = [_extras(result) for result in results]
+    calibration = arguments.calibration(options, link)
+
+    def forecast(h: np.ndarray, pilots: Pilots) -> Prediction:
+        """A history that is all zeros gives zeros, with `ok` false."""
+        with jax.enable_x64(h.dtype == np.complex128), stages_kept():
+            pilots = pilots.simplified(link.slot_s)
+            route = predictor.planned(h, link, pilots, request)
+            return jax.device_get(run_predictor(predictor, h, link, pilots, calibration, request, route))
+
+    results = list(progress(itertools.starmap(forecast, channels), len(channels), options.method))
+    extras = [_extras(result) for result in results]
     if results[0].paths is not None and not (link.aperture and link.aperture.searchable):
         why = "no element positions were given" if link.bs_positions is None else "the array is too sparse to search"
         process.say(f"{why}, so each path gets a free signature over the antennas")

@@ -1,82 +1,71 @@
-"""Keeps traced predictors on disk. JAX's own cache skips the compiler, but tracing alone takes seconds."""
+"""Keeps traced stages on disk. JAX's own cache skips the compiler, but tracing alone takes seconds."""
 
 import contextlib
-import dataclasses
+import functools
 import hashlib
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jax import export
 
-from ..estimation.found import AMBIGUITY, FoundPaths
+from .._stages import Stage, directly, stages_run_by
 from ..io.atomic import replacing
 from ..io.process import cache_folder
-from ..model import Link, Pilots, Radio, Sources
-from ..model.link import aperture_of
-from ..predictors.base import Prediction, Predictor, Request, run
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
-def _plain(result: Prediction) -> dict[str, Any]:
-    """As nested dicts of arrays, which need no class to be stored."""
-    fields = dataclasses.asdict(result)
-    if result.paths is not None:
-        del fields["paths"]["ambiguity"]
-    return fields
-
-
-def _rebuilt(fields: dict[str, Any], link: Link) -> Prediction:
-    if found := fields["paths"]:
-        ambiguity = AMBIGUITY[0 if found["free_signatures"] else aperture_of(link).dims]
-        found = found | {"sources": Sources(**found["sources"]), "ambiguity": ambiguity}
-        fields = fields | {"paths": FoundPaths(**found), "radio": Radio(**fields["radio"])}
-    return Prediction(**fields)
-
-
-def _name(*what: Any) -> str:
-    digest = hashlib.sha256(repr((what, jax.__version__, jax.default_backend())).encode())
+@functools.cache
+def _version() -> str:
+    digest = hashlib.sha256(repr((jax.__version__, jax.default_backend())).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
-    return f"traced-{digest.hexdigest()[:32]}"
+    return digest.hexdigest()
 
 
-def _kept(path: Path | None, trace: Callable[[], export.Exported]) -> export.Exported:
-    """A damaged file, or a full disk, costs only the time to trace again."""
-    if path is None:
-        return trace()
+def _kept(path: Path, make: Callable[[], bytes]) -> bytes:
+    """A damaged file, or a full disk, costs only the time to make it again."""
     with contextlib.suppress(OSError):
         saved = path.read_bytes()
         if hashlib.sha256(saved[_DIGEST_BYTES:]).digest() == saved[:_DIGEST_BYTES]:
-            return export.deserialize(bytearray(saved[_DIGEST_BYTES:]))
-    program = trace()
-    data = program.serialize()
+            return saved[_DIGEST_BYTES:]
+    data = make()
     with contextlib.suppress(ValueError), replacing(path) as file:
         file.write(hashlib.sha256(data).digest() + data)
-    return program
+    return data
 
 
-def forecaster(
-    predictor: Predictor, link: Link, request: Request, calibration: Radio | None
-) -> Callable[[np.ndarray, Pilots], Prediction]:
-    """`predictor` for a history and its pilots. One that is all zeros gives zeros, with `ok` false."""
-    programs: dict[str, Callable[..., dict[str, Any]]] = {}
+@functools.cache
+def _stored(stage: Stage, folder: Path) -> Callable[..., Any]:
+    @functools.wraps(stage.function)
+    def function(*args: Any, **options: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=jax.typeof(x).weak_type) for x in leaves]
 
-    def forecast(h: np.ndarray, pilots: Pilots) -> Prediction:
-        pilots = pilots.simplified(link.slot_s)
-        leaves, structure = jax.tree.flatten(
-            (h, link, pilots, calibration, request, predictor.planned(h, link, pilots, request))
-        )
-        outline = repr((structure, [jax.typeof(x) for x in leaves]))
-        if outline not in programs:
-            traced = jax.jit(lambda *leaves: _plain(run(predictor, *jax.tree.unflatten(structure, leaves))))
-            path = (folder := cache_folder()) and folder / _name(
-                dataclasses.asdict(predictor), type(predictor), outline
-            )
-            programs[outline] = jax.jit(_kept(path, lambda: export.export(traced)(*leaves)).call)
-        return jax.device_get(_rebuilt(programs[outline](*leaves), link))
+        def traced() -> bytes:
+            results = []
 
-    return forecast
+            def flat(*leaves: Any) -> list[Any]:
+                values, result = jax.tree.flatten(stage.function(*jax.tree.unflatten(structure, leaves), **options))
+                results.append(jax.tree.unflatten(result, range(len(values))))
+                return values
+
+            return pickle.dumps((export.export(jax.jit(flat))(*shapes).serialize(), results[0]))
+
+        name = stage.function.__module__, stage.function.__qualname__
+        outline = repr((_version(), name, structure, shapes, options, jax.config.values["jax_enable_x64"]))
+        path = folder / f"traced-{hashlib.sha256(outline.encode()).hexdigest()[:32]}"
+        program, places = pickle.loads(_kept(path, traced))
+        return jax.tree.map(export.deserialize(program).call(*leaves).__getitem__, places)
+
+    return jax.jit(function, static_argnames=stage.static, compiler_options=stage.compiler_options)
+
+
+def stages_kept() -> contextlib.AbstractContextManager[None]:
+    """Within this, a stage that an earlier command has traced is not traced again."""
+    if (folder := cache_folder()) is None:
+        return stages_run_by(directly)
+    return stages_run_by(lambda stage, args, options: _stored(stage, folder)(*args, **options))

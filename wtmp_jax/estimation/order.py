@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import abs2, as_complex, cast, compiled, phasor, tiny
+from .._numerics import abs2, as_complex, cast, phasor, tiny
+from .._stages import driver, stage
 from ..model import Link, Pilots
 from ..model.aperture import Aperture
 from ..model.link import aperture_of
@@ -75,7 +76,8 @@ def _snapshots(h: Array, link: Link) -> tuple[Array, Array]:
     return unit, (strongest[0] > _ABOVE_NOISE * jnp.min(power)) | related
 
 
-@compiled
+@driver
+@stage
 def misorder(h: ArrayLike, link: Link, pilots: Pilots, grid: PolarGrid) -> Array:
     """An index into `CAUSES`: 0 if nothing speaks against the positions."""
     h, link = lax.stop_gradient((as_complex(h), link))

@@ -1,17 +1,23 @@
 """The process-wide settings that a library must leave alone. The command line and the experiments ask for them."""
 
+import contextlib
 import functools
 import gc
 import os
+import re
 import sys
+import warnings
 from importlib import import_module
 from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import jax
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
+
+_DAMAGED = r"Error reading persistent compilation cache entry for '([^']+)'"
 
 
 def say(message: str) -> None:
@@ -36,6 +42,22 @@ def cache_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
+def _drop_damaged_entries(folder: Path) -> None:
+    """JAX warns of an entry that it cannot read, and compiles again, but never writes over a file that exists."""
+    show = warnings.showwarning
+
+    def healing(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+        if not (match := re.match(_DAMAGED, str(message))):
+            return show(message, *args, **kwargs)
+        for entry in folder.iterdir():
+            if entry.name.startswith(f"{match[1]}-"):
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+
+    warnings.filterwarnings("always", _DAMAGED)
+    warnings.showwarning = healing
+
+
 def prepare(short_run: bool = True) -> None:
     """Keep compiled programs between runs, and set the CPU up for them. Call this before JAX first computes.
 
@@ -53,4 +75,5 @@ def prepare(short_run: bool = True) -> None:
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))
     if not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        _drop_damaged_entries(folder)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import abs2
-from .._stages import frozen, repeat, stage, when
+from .._stages import frozen, light_stage, repeat, stage, when
 from ..estimation.found import FoundPaths
 from ..estimation.history import History
 from ..model import Link, Radio
@@ -33,7 +33,7 @@ class _Fits(NamedTuple):
     count: Array
 
 
-@stage
+@light_stage
 def _withheld(task: Task, fits: _Fits) -> tuple[Task, Array]:
     """The task of the next fit, and the count after it. The second lacks the last sample that is not all outliers."""
     sampling = task.sampling
@@ -54,7 +54,7 @@ def _both_fits(observed: Observed, settings: Settings) -> tuple[Fit, Fit]:
     return repeat(lambda fits: fits.count < 2, one_more, _Fits(start, start, jnp.zeros((), int)))[:2]
 
 
-@stage
+@light_stage
 def _last_sample(solution: Solution, history: History, rival: Fit) -> tuple[Array, Array, Array, Array, Array]:
     """The withheld sample's time, its index, its values, and where those count; and whether to align to them."""
     sampling, radio = solution.sampling, solution.fit.radio

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import abs2, eps
-from .._stages import each, possible, stage, when
+from .._stages import each, light_stage, possible, stage, when
 from ..model.paths import PathSet, Physics
 from ..model.render import needed_terms, render
 from ..model.sampling import Sampling
@@ -71,7 +71,7 @@ def _left(task: Task, fit: Fit, model: Array, squint: Array | None, *, robust: b
     return Fit(table.stirred(squints != before), beliefs, radio), residual
 
 
-@stage
+@light_stage
 def _summary(fit: Fit) -> tuple[Fit, Array, Array, Array, PathSet]:
     """The fit with a radio at rest; whether a path is rich, the radio faulty, and the drift open; and faster paths."""
     (table, beliefs, radio), open_ = fit, gauge.drift_is_open(fit)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._stages import choose, possible, stage, when
+from .._stages import choose, light_stage, possible, stage, when
 from . import gauge
 from .causes import Probe, weigh
 from .faults import faults
@@ -59,7 +59,7 @@ class _Plan(NamedTuple):
     step: Array  # 0 to improve the fit, 1 to make the residual again for a new cause, and 2 to start anew
 
 
-@stage
+@light_stage
 def _planned(task: Task, state: Round, fit: Fit, effort: Effort, *, recipe: Recipe) -> tuple[_Plan, Proposals]:
     """Also what stands for no proposals."""
     noise, before, any_path = fit.beliefs.noise, state.fit.beliefs.noise, fit.table.active.any()
@@ -89,7 +89,7 @@ def _with_faults(task: Task, state: Round, plan: _Plan, residual: Array, *, reci
     return state._replace(fit=fit, hushed=found, renew=renew), plan._replace(step=found.astype(int))
 
 
-@stage
+@light_stage
 def _anew(task: Task, state: Round) -> Round:
     fit = state.fit
     blank = empty_fit(task.sampling, capacity=len(fit.table.active), channels=task.channels)
@@ -107,7 +107,7 @@ def _prepared(
     return table, stride * residual, Window.of(task.basis, rules.sampling), rules
 
 
-@stage
+@light_stage
 def _concluded(
     task: Task, state: Round, table: Table, rules: Pass, routine: Array, most: int, *, recipe: Recipe
 ) -> Round:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._stages import repeat, stage, when
+from .._stages import light_stage, repeat, when
 from ..model.paths import MOST_RICH
 from ..model.sampling import Sampling
 from .causes import shows_motion
@@ -45,14 +45,14 @@ def _crowded(table: Table, chosen: Array, sampling: Sampling) -> Array:
     return jnp.sum(power, where=jnp.sum(near, 1) >= 3) > _CROWD_SHARE * jnp.sum(table.power)
 
 
-@stage
+@light_stage
 def _untried(start: Fit) -> tuple[_Attempt, Array]:
     """Also whether the start has no paths."""
     no = jnp.zeros((), bool)
     return _Attempt(start, start.beliefs.noise, no, no, ~no), ~start.table.active.any()
 
 
-@stage
+@light_stage
 def _begun(start: Fit, radio: Hardware, last: _Attempt, *, spreading: bool) -> Round:
     beliefs = start.beliefs
     physics = beliefs.physics._replace(spreads=beliefs.physics.spreads | (last.moving & spreading))
@@ -61,14 +61,14 @@ def _begun(start: Fit, radio: Hardware, last: _Attempt, *, spreading: bool) -> R
     )
 
 
-@stage
+@light_stage
 def _hopeful(state: Round, last: _Attempt) -> Array:
     most = jnp.where(last.plain, _RIVAL_ROWS, 1) * last.best.table.size
     lost = (last.plain | last.moving) & (state.fit.table.size > most)
     return state.going & ~lost & (state.fit.beliefs.moves | ~last.moving)
 
 
-@stage
+@light_stage
 def _judged(task: Task, fit: Fit, last: _Attempt, fresh: Array, *, motion: bool) -> _Attempt:
     table, rich, again = fit.table, fit.table.paths.rich, last.plain | last.moving
     score = task.score(fit) + _RICH_PRICE * task.threshold * jnp.sum(rich, dtype=last.score.dtype)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from .._numerics import TWO_PI, abs2, phasor, times
-from .._stages import possible, stage
+from .._stages import light_stage, possible, stage
 from ..estimation.found import AMBIGUITY, FoundPaths, rescaled_paths
 from ..estimation.history import Response, on_tones
 from ..estimation.recording import by_antenna
@@ -91,7 +91,7 @@ class Solution(NamedTuple):
             h = jnp.einsum("bk,uktf->tubf", self.basis, data.reshape(-1, self.basis.shape[1], *data.shape[2:]))
         return jnp.where((self.response.antennas != 0)[None, None, :, None], h, 0)
 
-    @stage
+    @light_stage
     def found(self) -> tuple[FoundPaths, Radio]:
         return self._paths(), self._radio()
 

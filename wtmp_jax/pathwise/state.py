@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
 from .._numerics import abs2, phasor, times
-from .._stages import stage
+from .._stages import light_stage
 from ..model.motion import source_at
 from ..model.paths import PathSet, Physics
 from ..model.radio import passing
@@ -71,7 +71,7 @@ class Table(NamedTuple):
         return jnp.sum(self.active)
 
 
-@stage
+@light_stage
 def any_rich(table: Table) -> Array:
     return table.paths.rich.any()
 
@@ -160,7 +160,7 @@ def fresh_rows(paths: PathSet, active: Array, beliefs: Beliefs) -> Table:
     )
 
 
-@stage
+@light_stage
 def empty_fit(sampling: Sampling, *, capacity: int, channels: int) -> Fit:
     real, dims, no = sampling.slots.dtype, sampling.aperture.dims, jnp.zeros((), bool)
     reach = 1 / sampling.aperture.nearest

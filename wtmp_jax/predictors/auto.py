@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import abs2, eps, setting, times, tiny
-from .._stages import frozen, stage, when
+from .._stages import frozen, light_stage, stage, when
 from ..estimation.ageing import phases_related
 from ..estimation.history import History
 from ..estimation.noise import noise_of
@@ -81,12 +81,12 @@ class Auto(Predictor):
 _phases_related = stage(phases_related)
 
 
-@stage
+@light_stage
 def _shown(outlook: Outlook) -> Array:
     return outlook.shown()
 
 
-@stage
+@light_stage
 def _shares(errors: _ByName, free_signatures: Array, radio: Radio) -> tuple[_ByName, _ByName, Array, Array]:
     """The share of each forecast, whether it has any, the error of the blend, and whether samples are out of step."""
     errors = {
@@ -115,7 +115,7 @@ def _signal(noise: Array) -> Array:
     return jnp.maximum(1 - noise, NOISE_DOUBT)
 
 
-@stage
+@light_stage
 def _related_unless_tested(history: History, error: Array, noise: Array, unsynchronised: Array) -> tuple[Array, Array]:
     """True, and whether the phases of the samples have yet to be tested."""
     explained = (error[0] < 0.1 * _signal(noise)) | unsynchronised | history.gapped | (history.age_s is not None)
@@ -133,7 +133,7 @@ def _shrunk(
     unsynchronised: Array,
     related: Array,
 ) -> tuple[Array, Array, _ByName]:
-    """The forecast, its expected error and the weights. At power p and error e, the best scale is 1 - e/(p + signal)."""
+    """The forecast, its error and the weights. At power p and error e, the best scale is 1 - e/(p + signal)."""
     signal = _signal(noise)
     power = jnp.nan_to_num(jnp.mean(abs2(lax.stop_gradient(blend)), (1, 2, 3), where=history.wanted[None, None]))
     trust = jnp.clip(1 - _CAUTION * error / (signal + power), 0, 1)

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float
 
 from .._numerics import is_traced, require
-from .._stages import driver, stage
+from .._stages import driver, light_stage
 from ..estimation.found import FoundPaths
 from ..estimation.history import History, accepted, history_of
 from ..model import Link, Pilots, Radio
@@ -73,7 +73,7 @@ class Request(eqx.Module):
         )
         return cls(horizon, shift.astype(float) if shift else None)
 
-    @stage
+    @light_stage
     def target(self, link: Link) -> "Target":
         real, band = link.slot_s.dtype, link.band
         steps = link.slot_s * jnp.arange(1, self.horizon + 1, dtype=real)
@@ -136,7 +136,7 @@ def rescaled(result: Prediction, history: History, target: Target) -> Prediction
     return dataclasses.replace(result, h=history.response.applied(result.h, history.link, target.tones), ok=history.ok)
 
 
-@stage
+@light_stage
 def _first(tree: Any, *, count: int) -> Any:
     return jax.tree.map(lambda x: x[:count], tree)
 

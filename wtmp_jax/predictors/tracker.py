@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import as_complex, require, setting
-from .._stages import driver, frozen, stage, when
+from .._stages import driver, frozen, light_stage, stage, when
 from ..estimation.history import History, accepted, history_of
 from ..model import Link, Pilots, Radio
 from ..pathwise.observed import Observed
@@ -97,7 +97,7 @@ def _in_full(pilots: Pilots, h: Array) -> Pilots:
     )
 
 
-@stage
+@light_stage
 def _nothing(history: History, fit: Fit, basis: Array | None) -> tuple[_Carried, Array, Array]:
     """Also the tick, and a count of no steps."""
     carried = _Carried(fit, None if basis is None else jnp.zeros_like(basis), jnp.ones_like(history.response.scale))
@@ -132,7 +132,7 @@ def _in_basis(last: _Carried, basis: Array | None) -> Fit:
     )
 
 
-@stage
+@light_stage
 def _moved(state: TrackerState, pilots: Pilots, observed: Observed, last: _Carried, blank: Fit) -> tuple[Fit, Effort]:
     """Where the next search starts, and how hard it tries."""
     known, steps = last.fit.table.active.any(), state.steps
