@@ -32,7 +32,7 @@ def draw(key: Array, scene: Scenario) -> tuple[Array, Array]:
 def parts(channel: tuple[Array, Array], scene: Scenario) -> dict[str, Array]:
     history = History.of(channel[0], scene.link())
     ahead_s = history.link.slot_s * jnp.arange(1, HORIZON + 1, dtype=jnp.float32)
-    future, _, _, outlook = crosschecked(
+    future, _, _, outlook, _ = crosschecked(
         Observed.of(history, free=False), Auto().paths, ahead_s, None, noise_of(history)
     )
     real = jnp.mean(abs(future - channel[1]) ** 2, (1, 2, 3))

@@ -105,6 +105,12 @@ class Sampling(NamedTuple):
         return self.stamps is not None
 
     @property
+    def plain(self) -> Array:
+        """Whether each sample has all of the measured sites and tones, or none."""
+        pattern, box = self.pattern, self.slot_weight[:, None] * self.tone_weight[None]
+        return jnp.all(pattern.cells == box[None]) & (pattern.filled >= 1) & ~pattern.per_sample
+
+    @property
     def last(self) -> Array:
         """The index of the last slot that was measured."""
         return len(self.slots) - 1 - jnp.argmax(self.slot_weight[::-1])

@@ -1,7 +1,12 @@
-"""A forecast with its expected error. It is fitted twice from nothing, once without the last measured sample."""
+"""A forecast with its expected error. It is fitted twice from nothing, once without the last measured sample.
 
+Where the first fit shows rays that a small array cannot resolve, it ends early, and clusters replace the second.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,8 +17,11 @@ from ..estimation.history import History
 from ..model import Link, Radio
 from ..model.radio import aligned
 from .blindness import unheard
+from .clusters import Diffuse, diffuse
+from .evidence import unresolved
 from .observed import Observed
 from .outlook import Outlook
+from .rounds import Effort
 from .settings import Settings
 from .solution import Solution
 from .state import Fit
@@ -25,33 +33,45 @@ class Checked(NamedTuple):
     paths: FoundPaths
     radio: Radio
     outlook: Outlook
+    clusters: Diffuse | None  # with an infinite variance if the paths are resolved
 
 
 class _Fits(NamedTuple):
     earlier: Fit
     later: Fit
     count: Array
+    diffuse: Array  # the first fit is left to the clusters, so there is no second
 
 
 @light_stage
-def _withheld(task: Task, fits: _Fits) -> tuple[Task, Array]:
-    """The task of the next fit, and the count after it. The second lacks the last sample that is not all outliers."""
+def _withheld(task: Task, fits: _Fits, *, clusters: bool) -> tuple[Task, Effort]:
+    """The task of the next fit. The second lacks the last sample that is not all outliers."""
     sampling = task.sampling
     dropped = (jnp.arange(len(sampling.slots)) == task.weighted(fits.later).last) & (fits.count > 0)
-    return task._replace(
-        sampling=sampling.without(jnp.broadcast_to(dropped[:, None], sampling.counts.shape))
-    ), fits.count + 1
+    shorter = task._replace(sampling=sampling.without(jnp.broadcast_to(dropped[:, None], sampling.counts.shape)))
+    return shorter, Effort(brief=sampling.plain & (fits.count == 0) & clusters)
 
 
-def _both_fits(observed: Observed, settings: Settings) -> tuple[Fit, Fit]:
+@light_stage
+def _counted(task: Task, fits: _Fits, fit: Fit, effort: Effort) -> _Fits:
+    left = effort.brief & unresolved(fit, task.sampling) & ~fit.radio.outliers.any()
+    return _Fits(jax.tree.map(partial(jnp.where, left), fit, fits.later), fit, fits.count + jnp.where(left, 2, 1), left)
+
+
+def _both_fits(observed: Observed, settings: Settings, clusters: bool) -> _Fits:
     """One loop serves both, so that a program holds the search once."""
     whole, start = frozen((observed.task, observed.start(settings)))
 
     def one_more(fits: _Fits) -> _Fits:
-        task, count = _withheld(whole, fits)
-        return _Fits(fits.later, observed._replace(task=task).fit(settings, start), count)
+        task, effort = _withheld(whole, fits, clusters=clusters)
+        return _counted(task, fits, observed._replace(task=task).fit(settings, start, effort), effort)
 
-    return repeat(lambda fits: fits.count < 2, one_more, _Fits(start, start, jnp.zeros((), int)))[:2]
+    return repeat(lambda fits: fits.count < 2, one_more, _Fits(start, start, jnp.zeros((), int), jnp.zeros((), bool)))
+
+
+@light_stage
+def _no_clusters(future: Array) -> Diffuse:
+    return Diffuse(jnp.zeros_like(future), jnp.full(len(future), jnp.inf, future.real.dtype))
 
 
 @light_stage
@@ -78,11 +98,17 @@ def _gap(estimate: Array, truth: Array, seen: Array) -> Array:
     )
 
 
-def crosschecked(observed: Observed, settings: Settings, ahead_s: Array, tones: Array | None, noise: Array) -> Checked:
+def crosschecked(
+    observed: Observed, settings: Settings, ahead_s: Array, tones: Array | None, noise: Array, clusters: bool = False
+) -> Checked:
     """`noise` is an estimate that owes nothing to the paths. See `Solution.channel` for the `tones`."""
-    fit, early = _both_fits(observed, settings)
+    geometric = clusters and observed.basis is None
+    fit, early, _, left = _both_fits(observed, settings, geometric)
     solution = observed.solved(fit)
     future, found = solution.channel(ahead_s, tones), solution.found()
+    spread = _no_clusters(future) if clusters else None
+    if geometric:
+        spread = when(left, lambda: diffuse(observed.task, solution, ahead_s, tones), spread)
 
     observed, solution, ahead_s, ours, tones = frozen((observed, solution, ahead_s, future, tones))
     history, rival = observed.history, observed.solved(early, derivatives=False)
@@ -98,4 +124,4 @@ def crosschecked(observed: Observed, settings: Settings, ahead_s: Array, tones: 
     outlook = Outlook.of(
         solution, early, ahead_s, tones, apart, missed, noise, unheard(solution, history, settings.grid)
     )
-    return Checked(future, *found, outlook)
+    return Checked(future, *found, outlook, spread)

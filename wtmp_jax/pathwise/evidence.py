@@ -8,10 +8,11 @@ from jaxtyping import Float
 
 from .._numerics import tiny
 from ..model.sampling import Sampling
-from .state import Beliefs, Table
+from .state import Beliefs, Fit, Table
 
 MARGIN = 3.0  # nats by which a richer model must win
 _MISFITS = 0.1  # the share of paths allowed to be wrong, such as unresolved twins
+_MANY, _CROWDED = 12, 0.15  # paths, and their isolation
 
 
 class Said:
@@ -42,6 +43,15 @@ def isolation(table: Table, beliefs: Beliefs, sampling: Sampling) -> Float[Array
     """From 0 to 1: how well a path's Doppler is known, over how well it would be without its neighbours."""
     alone = 2 / beliefs.noise * sampling.entries * table.power * sampling.resolution.doppler**2
     return jnp.where(table.active, jnp.minimum(table.information.doppler / (alone + tiny(alone)), 1), 0)
+
+
+def crowded(fit: Fit, sampling: Sampling) -> Array:
+    """[path]: it only stands in for rays that cannot be told apart."""
+    return fit.table.active & (isolation(fit.table, fit.beliefs, sampling) < _CROWDED)
+
+
+def unresolved(fit: Fit, sampling: Sampling) -> Array:
+    return (fit.table.size >= _MANY) & (2 * jnp.sum(crowded(fit, sampling)) > fit.table.size)
 
 
 def turn_information(table: Table, sampling: Sampling) -> Float[Array, "path axis"]:

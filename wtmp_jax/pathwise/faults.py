@@ -15,8 +15,9 @@ from .._numerics import abs2, join, split, times, tiny
 from ..model.paths import Physics, Wave, time_factor
 from ..model.sampling import Sampling
 from .causes import polynomials
+from .evidence import crowded
 from .groups import separation
-from .settings import Recipe
+from .settings import Recipe, is_tiny
 from .state import Effects, Fit
 
 _WITNESSES = 8  # the strongest paths
@@ -84,7 +85,10 @@ def within_samples(sampling: Sampling) -> Float[Array, "slot tone"]:
 
 def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling: Sampling, recipe: Recipe) -> Effects:
     table, noise, no = fit.table, fit.beliefs.noise, jnp.zeros((), bool)
-    power, index = lax.top_k(table.power, _WITNESSES)
+    power = table.power
+    if is_tiny(sampling.aperture):  # paths that stand in for one cluster all leave the rest of that cluster
+        power = jnp.where(crowded(fit, sampling), 0, power)
+    power, index = lax.top_k(power, _WITNESSES)
     paths, weight = table.rows(index).paths, jnp.sqrt(power / (jnp.sum(power) + tiny(power)))
     gap2 = jnp.sum(separation(paths.terms, paths.terms, sampling).values ** 2, 2)
     pairs = (gap2 > _APART_RAD**2).astype(noise.dtype)

@@ -13,7 +13,7 @@ from ..model.sampling import Sampling
 from .detection import most_proposals, propose
 from .evidence import isolation
 from .measured import through
-from .settings import Recipe
+from .settings import Recipe, is_tiny
 from .state import Fit, Table, fresh_rows
 from .task import Task
 from .ties import FEW, loosened
@@ -42,6 +42,8 @@ class Proposals(NamedTuple):
 def proposals(task: Task, fit: Fit, residual: Array, *, grid: PolarGrid, recipe: Recipe, irregular: bool) -> Proposals:
     (table, beliefs, _), sampling = fit, task.weighted(fit)
     wary, search = table.size < jnp.where(table.paths.rich.any(), 2 * FEW, FEW), PolarSearch(grid, sampling.aperture)
+    if is_tiny(sampling.aperture):  # every path is a neighbour there, and only the lobes of a pattern make false ones
+        wary &= sampling.pattern.irregular
     residual = through(residual, sampling, back=True)
     terms, energy = propose(residual, sampling, task.band, search, fit, wary, recipe, irregular)
     paths = PathSet.plain(terms, jnp.zeros_like(table.paths.gains, shape=(len(energy), task.channels)))

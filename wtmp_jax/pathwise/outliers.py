@@ -21,9 +21,7 @@ def outliers(left: Array, sampling: Sampling) -> Bool[Array, "slot tone"]:
     count, weight = sampling.counts * left.shape[1], sampling.slot_weight
     live, entries = count > 0, jnp.maximum(count, 1)
     squares = left.reshape(-1, 2 * count.size) ** 2  # a product sums the columns several times as fast as `sum`
-    power = (jnp.ones(len(squares), left.dtype) @ squares).reshape(len(count), 2, -1).sum(
-        1
-    ) / entries
+    power = (jnp.ones(len(squares), left.dtype) @ squares).reshape(len(count), 2, -1).sum(1) / entries
     by_tone = jnp.where(live.sum(0) >= 3, _lower_median(power, live), 0)
     usual = jnp.maximum(by_tone, _lower_median(power.ravel(), live.ravel()))[None]
     end = (jnp.cumsum(weight) == 1) | (jnp.cumsum(weight[::-1])[::-1] == 1)

@@ -10,6 +10,7 @@ from jax import Array
 from .._stages import choose, light_stage, possible, stage, when
 from . import gauge
 from .causes import Probe, weigh
+from .evidence import unresolved
 from .faults import faults
 from .growth import UNSETTLED, Proposals, grown, proposals, tangled
 from .measured import through
@@ -22,6 +23,7 @@ from .visit import Pass, visit_all
 from .window import Window
 
 _LONGEST_STRIDE = 1.8  # holes shorten the steps of the polish; stretched by less than 2, those still converge
+_BRIEF = 5  # rounds
 _FINISHING = 6, 2  # rounds that only polish rich and plain fits in double precision, until those are smooth
 
 
@@ -30,6 +32,7 @@ class Effort(NamedTuple):
 
     routine: Array | np.bool_ = np.False_  # stop after one round, unless the start fits worse than it used to
     pursue: Array | np.bool_ = np.True_
+    brief: Array | np.bool_ = np.False_  # stop early at rays that are unresolved: the clusters will take over
 
 
 class Round(NamedTuple):
@@ -53,6 +56,7 @@ class _Plan(NamedTuple):
     """What a round is to do, once it has its residual."""
 
     routine: Array
+    brief: Array
     pursue: Array
     weigh: Array  # look for causes in the paths...
     probe: Array  # ...and, failing that, in the radio
@@ -66,9 +70,9 @@ def _planned(task: Task, state: Round, fit: Fit, effort: Effort, *, recipe: Reci
     routine = effort.routine & (state.done == 0) & (noise < 1.1 * before) & ~state.hushed & any_path
     pursue = (effort.pursue | ~routine | (noise > 1.02 * before)) & ~state.hushed & (state.finishing == 0)
     probe = pursue & any_path & ~state.renew
-    return _Plan(routine, pursue, probe & ~state.plain, probe, 2 * state.renew.astype(int)), Proposals.none(
-        task, fit, recipe
-    )
+    brief = effort.brief & (state.done + 1 >= _BRIEF) & ~fit.radio.outliers.any()
+    plan = _Plan(routine, brief, pursue, probe & ~state.plain, probe, 2 * state.renew.astype(int))
+    return plan, Proposals.none(task, fit, recipe)
 
 
 @stage
@@ -108,9 +112,7 @@ def _prepared(
 
 
 @light_stage
-def _concluded(
-    task: Task, state: Round, table: Table, rules: Pass, routine: Array, most: int, *, recipe: Recipe
-) -> Round:
+def _concluded(task: Task, state: Round, table: Table, rules: Pass, plan: _Plan, most: int, *, recipe: Recipe) -> Round:
     """The state after a pass that left this table."""
     (before, beliefs, radio), sampling, threshold = state.fit, task.sampling, task.threshold
     fit = Fit(table.stirred(rules.tolerance > 1.5 * rules.price / threshold).compacted(), beliefs, radio)
@@ -126,6 +128,7 @@ def _concluded(
     going = table.restless.any() & (idle < 2)
     going |= jnp.any(tangled(fit, sampling, recipe) | off_their_pins(table)) & (idle < 3)
     going |= (UNSETTLED * beliefs.unsettled > task.price(state.fit)) | state.hushed
+    routine = plan.routine | (plan.brief & unresolved(fit, sampling) & ~state.hushed)
     going &= ~routine & (state.done + 1 < most) & (state.finishing == 0)
     finishing = jnp.zeros_like(state.finishing)
     if score.dtype == jnp.float64:
@@ -168,7 +171,7 @@ def one_round(task: Task, state: Round, settings: Settings, effort: Effort) -> R
         table, *rest, rules = _prepared(task, state, plan, when(plan.pursue, pursued, nothing), residual, recipe=common)
         table = visit_all(table, *rest, rules)
         return _concluded(
-            task, state, table, rules, plan.routine, settings.max_rounds, recipe=_in_play(common, table, state.fit)
+            task, state, table, rules, plan, settings.max_rounds, recipe=_in_play(common, table, state.fit)
         )
 
     return choose(plan.step, [improved, lambda: state, lambda: _anew(task, state)])

@@ -6,7 +6,10 @@ import equinox as eqx
 
 from .._numerics import require, setting
 from ..estimation import PolarGrid
+from ..model.aperture import Aperture
 from ..model.sampling import Sampling
+
+_TINY = 4.0  # wavelengths: across a shorter array no source is seen to turn, and no amplitude to fall
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +56,10 @@ class Settings(eqx.Module):
             require(name in INGREDIENTS, f"unknown ingredient {name!r}; choose from {', '.join(INGREDIENTS)}")
 
 
+def is_tiny(aperture: Aperture | None) -> bool:
+    return aperture is not None and len(aperture.points) > 1 and max(aperture.extent) < _TINY
+
+
 def recipe_of(settings: Settings, sampling: Sampling) -> Recipe:
     """Without what the settings leave out, and what this array cannot show."""
     recipe = Recipe(*(name not in settings.without for name in INGREDIENTS))
@@ -61,6 +68,8 @@ def recipe_of(settings: Settings, sampling: Sampling) -> Recipe:
             recipe,
             **dict.fromkeys(("refinement", "squint", "motion", "spreading", "visibility", "antenna_gains"), False),
         )
+    if is_tiny(sampling.aperture):
+        recipe = dataclasses.replace(recipe, motion=False, spreading=False, visibility=False)
     # Gains ahead of a combiner cannot be divided out of its chains.
     return dataclasses.replace(
         recipe, antenna_gains=recipe.antenna_gains and not settings.calibrated and sampling.pattern.combiner is None

@@ -73,12 +73,16 @@ class Solution(NamedTuple):
 
     @stage
     def _channel(self, ahead_s: Array, tones: Array | None, *, scattered: bool, rich: bool) -> Array:
-        sampling, radio, slots = self.sampling, self.fit.radio, self.sampling.after(ahead_s)
-        tones = self.link.band.tones if tones is None else tones
+        slots, tones = self.sampling.after(ahead_s), self.link.band.tones if tones is None else tones
         if scattered:
             data = jnp.moveaxis(lax.map(lambda tone: self._paths_at(slots, tone[None], 1, rich)[..., 0], tones), 0, -1)
         else:
             data = self._paths_at(slots, tones, squint_terms(self.link.squint_rad), rich)
+        return self.through_radio(data, tones)
+
+    def through_radio(self, data: Complex[Array, "site channel slot tone"], tones: Array) -> Array:
+        """[time, ue, bs, tone], with the passing part of the last measured sample."""
+        sampling, radio = self.sampling, self.fit.radio
         last = sampling.without(radio.outliers).last[None]
         by_tone = (
             on_tones(radio.filter, sampling.tones, tones)

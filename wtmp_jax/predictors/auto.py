@@ -1,4 +1,4 @@
-"""Blends `paths`, `linear` and `hold` by how well each predicts the end of the history."""
+"""Blends `paths`, the statistics of clusters, `linear` and `hold` by the error that it expects of each."""
 
 from functools import partial
 from typing import Any, ClassVar
@@ -14,18 +14,22 @@ from ..estimation.history import History
 from ..estimation.noise import noise_of
 from ..model import Link, Pilots, Radio
 from ..model.radio import aligned
+from ..pathwise.clusters import SAMPLES, Diffuse
 from ..pathwise.crosscheck import crosschecked
 from ..pathwise.observed import Observed
 from ..pathwise.outlook import NOISE_DOUBT, Outlook
 from ..pathwise.routes import Route
+from ..pathwise.settings import is_tiny
 from .base import Prediction, Predictor, Target
 from .linear import Linear
 from .paths import EVERYTHING, Paths
-from .rivals import rivals
+from .rivals import Candidate, rivals
 
 _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under a percent
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
 _LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
+_OVERSURE = 2.2  # the real error of the clusters over their posterior variance, on CDL-A and CDL-C
+_BLAME = 0.1, 0.7  # of the power between their forecast and that of the paths: their share, and what the paths add
 _WORST = 1e6  # signal powers
 
 _ByName = dict[str, Array]
@@ -40,10 +44,13 @@ class Auto(Predictor):
 
     Attributes:
         paths, linear: the settings of the two methods.
+        clusters: on an array under 4 wavelengths long, rays that cannot be resolved are predicted from the
+            statistics of their clusters. False fits them all as paths, which takes several times as long.
     """
 
     paths: Paths = setting(Paths(calibrated=False))
     linear: Linear = setting(Linear())
+    clusters: bool = setting(True)
     uses: ClassVar[tuple[str, ...]] = EVERYTHING
     costly_to_compile: ClassVar[bool] = True
 
@@ -52,13 +59,18 @@ class Auto(Predictor):
 
     def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
         noise = noise_of(frozen(history))
+        even = history.age_s is None and history.combiner is None and len(history.h) in SAMPLES
+        clusters = self.clusters and even and is_tiny(history.link.aperture)
         main = route.chosen(
-            route.each(lambda free: crosschecked(Observed.of(history, free), self.paths, *target, noise))
+            route.each(lambda free: crosschecked(Observed.of(history, free), self.paths, *target, noise, clusters))
         )
-        shown, others = _shown(main.outlook), {}
+        errors, best, inherent = _shown(*frozen((main.outlook, main.h, main.clusters)))
+        others = (
+            {} if (spread := main.clusters) is None else {"clusters": Candidate(lambda: spread.h, errors["clusters"])}
+        )
         if history.combiner is None and target.tones is None:
-            others = rivals(self.linear, history, target.ahead_s, main.radio, noise, shown)
-        errors = {"paths": shown} | {name: each.error for name, each in others.items()}
+            others |= rivals(self.linear, history, target.ahead_s, main.radio, noise, best)
+        errors |= {name: each.error for name, each in others.items()}
         shares, used, error, unsynchronised = _shares(frozen(errors), main.paths.free_signatures, main.radio)
 
         def more(blend: Array, name: str) -> Array:
@@ -73,7 +85,7 @@ class Auto(Predictor):
         related, doubt = _related_unless_tested(frozen(history), error, noise, unsynchronised)
         related = when(doubt, lambda: _phases_related(frozen(history.h)), related)
         h, expected, weights = _shrunk(
-            blend, frozen(history), shares, error, main.outlook, noise, unsynchronised, related
+            blend, frozen(history), shares, error, inherent, main.outlook, noise, unsynchronised, related
         )
         return Prediction(h, history.ok, main.paths, expected, weights, main.radio)
 
@@ -82,8 +94,15 @@ _phases_related = stage(phases_related)
 
 
 @light_stage
-def _shown(outlook: Outlook) -> Array:
-    return outlook.shown()
+def _shown(outlook: Outlook, paths: Array, clusters: Diffuse | None) -> tuple[_ByName, Array, Array]:
+    """The error of each, the lesser, and the part of that of the clusters for which they have shrunk already."""
+    shown = outlook.shown()
+    if clusters is None:
+        return {"paths": shown}, shown, jnp.zeros_like(shown)
+    apart, given = jnp.mean(abs2(paths - clusters.h), (1, 2, 3)), jnp.isfinite(clusters.variance)
+    error = _OVERSURE * clusters.variance + _BLAME[0] * apart + outlook.unexplained
+    shown = jnp.where(given, error + _BLAME[1] * apart, shown)
+    return {"paths": shown, "clusters": error}, jnp.minimum(shown, error), jnp.where(given, clusters.variance, 0)
 
 
 @light_stage
@@ -128,6 +147,7 @@ def _shrunk(
     history: History,
     shares: _ByName,
     error: Array,
+    inherent: Array,
     outlook: Outlook,
     noise: Array,
     unsynchronised: Array,
@@ -136,12 +156,15 @@ def _shrunk(
     """The forecast, its error and the weights. At power p and error e, the best scale is 1 - e/(p + signal)."""
     signal = _signal(noise)
     power = jnp.nan_to_num(jnp.mean(abs2(lax.stop_gradient(blend)), (1, 2, 3), where=history.wanted[None, None]))
-    trust = jnp.clip(1 - _CAUTION * error / (signal + power), 0, 1)
+    surplus = error - shares.get("clusters", 0) * inherent
+    trust = jnp.clip(1 - _CAUTION * surplus / (signal + power), 0, 1)
     trust *= jnp.minimum(signal / (power + tiny(noise)), 1) ** jnp.minimum(2 * error / signal, 0.5)
     trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), jnp.where(related, trust, 0))
     error += jnp.nan_to_num(shares["paths"] * outlook.allowance)
     expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)
-    weights = {"linear": 0 * trust, "hold": 0 * trust} | {name: share * trust for name, share in shares.items()}
+    weights = dict.fromkeys(("clusters", "linear", "hold"), 0 * trust) | {
+        name: share * trust for name, share in shares.items()
+    }
     return times(blend, trust[:, None, None, None]), jnp.minimum(expected, 1), weights
 
 
