@@ -3,7 +3,6 @@
 import argparse
 import ast
 import dataclasses
-import itertools
 from typing import Any
 
 import jax
@@ -20,7 +19,7 @@ from ..predictors.base import Predictor, Request
 from ..predictors.base import run as run_predictor
 from . import arguments, output
 from .programs import stages_kept
-from .progress import progress
+from .progress import on_all_cores, progress
 
 _LONGEST_HISTORY = 256
 
@@ -139,14 +138,15 @@ def run(options: argparse.Namespace) -> None:
     process.prepare()
     calibration = arguments.calibration(options, link)
 
-    def forecast(h: np.ndarray, pilots: Pilots) -> Prediction:
+    def forecast(channel: tuple[np.ndarray, Pilots]) -> Prediction:
         """A history that is all zeros gives zeros, with `ok` false."""
+        h, pilots = channel
         with jax.enable_x64(h.dtype == np.complex128), stages_kept():
             pilots = pilots.simplified(link.slot_s)
             route = predictor.planned(h, link, pilots, request)
             return jax.device_get(run_predictor(predictor, h, link, pilots, calibration, request, route))
 
-    results = list(progress(itertools.starmap(forecast, channels), len(channels), options.method))
+    results = list(progress(on_all_cores(forecast, channels), len(channels), options.method))
     extras = [_extras(result) for result in results]
     if results[0].paths is not None and not (link.aperture and link.aperture.searchable):
         why = "no element positions were given" if link.bs_positions is None else "the array is too sparse to search"

@@ -1,33 +1,67 @@
-"""Progress on standard error."""
+"""Progress on standard error, and work that is shared among the cores."""
 
+import collections
+import os
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from tqdm import tqdm
 
+from ..io.process import say
+
 _Item = TypeVar("_Item")
+_Out = TypeVar("_Out")
 _QUIET_S = 3.0  # work shorter than this shows no progress
+_LOG_EVERY_S = 15.0  # where standard error is no terminal
+_MOST_THREADS = 4  # past this, Python's own share of the work holds the others up
 
 
 def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
-    """A bar whose clock keeps running while one item compiles."""
-    interval = 1.0 if sys.stderr.isatty() else 15.0
-    shape = "wtmp: {desc} {n}/{total} [{elapsed}; a new size is compiled first]"
-    done = threading.Event()
+    """A bar whose clock keeps running while one item compiles. A file or a pipe gets whole lines instead."""
+    terminal, start, done, count = sys.stderr.isatty(), time.monotonic(), threading.Event(), 0
+
+    def status() -> str:
+        elapsed = tqdm.format_interval(time.monotonic() - start)
+        return f"{label} {count}/{total} [{elapsed}{'' if count else '; a new size is compiled first'}]"
+
     with tqdm(
-        total=total, desc=label, bar_format=shape, delay=_QUIET_S, mininterval=interval, miniters=0, leave=False
+        total=total, bar_format="wtmp: {desc} {bar:20}", delay=_QUIET_S, miniters=0, leave=False, disable=not terminal
     ) as bar:
 
         def tick() -> None:
-            while not done.wait(1.0):
-                bar.update(0)
+            while not done.wait(1.0 if terminal else _LOG_EVERY_S):
+                if terminal:
+                    bar.set_description_str(status(), refresh=False)
+                    bar.update(count - bar.n)
+                else:
+                    say(status())
 
-        threading.Thread(target=tick, daemon=True).start()
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
         try:
             for item in items:
                 yield item
-                bar.update()
+                count += 1
         finally:
             done.set()
+            clock.join()
+
+
+def on_all_cores(function: Callable[[_Item], _Out], items: Iterable[_Item]) -> Iterator[_Out]:
+    """As `map`. One fit keeps little more than one core busy, so several run side by side."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads, waiting = min(cores, _MOST_THREADS), collections.deque[Future[_Out]]()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > 4 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._numerics import abs2
@@ -18,7 +19,7 @@ from ..model import Link, Radio
 from ..model.radio import aligned
 from .blindness import unheard
 from .clusters import Diffuse, diffuse
-from .evidence import unresolved
+from .evidence import HOPELESS, unresolved
 from .observed import Observed
 from .outlook import Outlook
 from .rounds import Effort
@@ -26,6 +27,8 @@ from .settings import Settings
 from .solution import Solution
 from .state import Fit
 from .task import Task
+
+_SEVERAL = 12  # crowded paths from which the clusters are worth a try
 
 
 class Checked(NamedTuple):
@@ -40,7 +43,8 @@ class _Fits(NamedTuple):
     earlier: Fit
     later: Fit
     count: Array
-    diffuse: Array  # the first fit is left to the clusters, so there is no second
+    crowded: Array  # the first fit has rays that it cannot resolve...
+    alone: Array  # ...and so many that there is no second
 
 
 @light_stage
@@ -54,8 +58,10 @@ def _withheld(task: Task, fits: _Fits, *, clusters: bool) -> tuple[Task, Effort]
 
 @light_stage
 def _counted(task: Task, fits: _Fits, fit: Fit, effort: Effort) -> _Fits:
-    left = effort.brief & unresolved(fit, task.sampling) & ~fit.radio.outliers.any()
-    return _Fits(jax.tree.map(partial(jnp.where, left), fit, fits.later), fit, fits.count + jnp.where(left, 2, 1), left)
+    may = effort.brief & ~fit.radio.outliers.any()
+    crowded, alone = (may & unresolved(fit, task.sampling, least) for least in (_SEVERAL, HOPELESS))
+    earlier = jax.tree.map(partial(jnp.where, alone), fit, fits.later)
+    return _Fits(earlier, fit, fits.count + jnp.where(alone, 2, 1), fits.crowded | crowded, alone)
 
 
 def _both_fits(observed: Observed, settings: Settings, clusters: bool) -> _Fits:
@@ -66,7 +72,8 @@ def _both_fits(observed: Observed, settings: Settings, clusters: bool) -> _Fits:
         task, effort = _withheld(whole, fits, clusters=clusters)
         return _counted(task, fits, observed._replace(task=task).fit(settings, start, effort), effort)
 
-    return repeat(lambda fits: fits.count < 2, one_more, _Fits(start, start, jnp.zeros((), int), jnp.zeros((), bool)))
+    no = np.False_
+    return repeat(lambda fits: fits.count < 2, one_more, _Fits(start, start, jnp.zeros((), int), no, no))
 
 
 @light_stage
@@ -103,12 +110,12 @@ def crosschecked(
 ) -> Checked:
     """`noise` is an estimate that owes nothing to the paths. See `Solution.channel` for the `tones`."""
     geometric = clusters and observed.basis is None
-    fit, early, _, left = _both_fits(observed, settings, geometric)
+    fit, early, _, crowded, alone = _both_fits(observed, settings, geometric)
     solution = observed.solved(fit)
     future, found = solution.channel(ahead_s, tones), solution.found()
     spread = _no_clusters(future) if clusters else None
     if geometric:
-        spread = when(left, lambda: diffuse(observed.task, solution, ahead_s, tones), spread)
+        spread = when(crowded, lambda: diffuse(observed.task, solution, ahead_s, tones), spread)
 
     observed, solution, ahead_s, ours, tones = frozen((observed, solution, ahead_s, future, tones))
     history, rival = observed.history, observed.solved(early, derivatives=False)
@@ -121,6 +128,8 @@ def crosschecked(
     if history.combiner is not None:
         then = history.combiner[last][None, None] @ then
     apart, missed = gap(rival.channel(ahead_s, tones), ours, history.wanted), gap(then, sample, seen)
+    if geometric:  # a fit that is its own rival has passed no test
+        missed = when(alone, lambda: missed + np.inf, missed)
     outlook = Outlook.of(
         solution, early, ahead_s, tones, apart, missed, noise, unheard(solution, history, settings.grid)
     )

@@ -12,7 +12,8 @@ from .state import Beliefs, Fit, Table
 
 MARGIN = 3.0  # nats by which a richer model must win
 _MISFITS = 0.1  # the share of paths allowed to be wrong, such as unresolved twins
-_MANY, _CROWDED = 12, 0.15  # paths, and their isolation
+_CROWDED = 0.15  # an isolation
+HOPELESS = 28  # crowded paths that further rounds on a small array will hardly untangle
 
 
 class Said:
@@ -45,13 +46,10 @@ def isolation(table: Table, beliefs: Beliefs, sampling: Sampling) -> Float[Array
     return jnp.where(table.active, jnp.minimum(table.information.doppler / (alone + tiny(alone)), 1), 0)
 
 
-def crowded(fit: Fit, sampling: Sampling) -> Array:
-    """[path]: it only stands in for rays that cannot be told apart."""
-    return fit.table.active & (isolation(fit.table, fit.beliefs, sampling) < _CROWDED)
-
-
-def unresolved(fit: Fit, sampling: Sampling) -> Array:
-    return (fit.table.size >= _MANY) & (2 * jnp.sum(crowded(fit, sampling)) > fit.table.size)
+def unresolved(fit: Fit, sampling: Sampling, least: int) -> Array:
+    """Whether there are so many paths at least, and most only stand in for rays that cannot be told apart."""
+    crowded = fit.table.active & (isolation(fit.table, fit.beliefs, sampling) < _CROWDED)
+    return (fit.table.size >= least) & (2 * jnp.sum(crowded) > fit.table.size)
 
 
 def turn_information(table: Table, sampling: Sampling) -> Float[Array, "path axis"]:

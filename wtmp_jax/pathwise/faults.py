@@ -15,7 +15,6 @@ from .._numerics import abs2, join, split, times, tiny
 from ..model.paths import Physics, Wave, time_factor
 from ..model.sampling import Sampling
 from .causes import polynomials
-from .evidence import crowded
 from .groups import separation
 from .settings import Recipe, is_tiny
 from .state import Effects, Fit
@@ -85,13 +84,13 @@ def within_samples(sampling: Sampling) -> Float[Array, "slot tone"]:
 
 def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling: Sampling, recipe: Recipe) -> Effects:
     table, noise, no = fit.table, fit.beliefs.noise, jnp.zeros((), bool)
-    power = table.power
-    if is_tiny(sampling.aperture):  # paths that stand in for one cluster all leave the rest of that cluster
-        power = jnp.where(crowded(fit, sampling), 0, power)
-    power, index = lax.top_k(power, _WITNESSES)
+    power, index = lax.top_k(table.power, _WITNESSES)
     paths, weight = table.rows(index).paths, jnp.sqrt(power / (jnp.sum(power) + tiny(power)))
-    gap2 = jnp.sum(separation(paths.terms, paths.terms, sampling).values ** 2, 2)
-    pairs = (gap2 > _APART_RAD**2).astype(noise.dtype)
+    gap, small = separation(paths.terms, paths.terms, sampling), is_tiny(sampling.aperture)
+    gap2 = jnp.sum(gap.values**2, 2)
+    pairs = lasting = (gap2 > _APART_RAD**2).astype(noise.dtype)
+    if small:  # the paths of one cluster differ only in Doppler there, and all leave the rest of that cluster
+        lasting = (gap2 - gap.doppler**2 > _APART_RAD**2).astype(noise.dtype)
     space = Wave.of(sampling, paths, Physics.plain(), False).factor()[0]
     gains = times(paths.gains, lax.rsqrt(power + tiny(power))[:, None])
     time, flat = (
@@ -100,7 +99,14 @@ def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling:
     )
 
     def shared(
-        seen: Array, x: Array, count: Array, degree: int, sets: Array, share: float = 1.0, floor: Array = noise
+        seen: Array,
+        x: Array,
+        count: Array,
+        degree: int,
+        sets: Array,
+        share: float = 1.0,
+        floor: Array = noise,
+        pairs: Array = pairs,
     ) -> Array:
         rough, whole, freedom = _rough(seen, x, count, degree, sets)
         return _shared(rough, whole, share * freedom, weight, pairs, floor)
@@ -109,7 +115,7 @@ def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling:
     if recipe.antenna_gains:
         profiles = split(jnp.concatenate([time, 1j * time])).reshape(2 * _WITNESSES, -1)
         seen, alone = join(flat @ profiles.T) * space.conj(), power[0] > _ALONE * jnp.sum(table.power)
-        antennas = _across_the_array(seen, weight, pairs, alone, noise * sampling.per_site)
+        antennas = _across_the_array(seen, weight, lasting, alone, noise * sampling.per_site)
     if recipe.filter or recipe.sample_offsets:
         real, imaginary = join((split(space).T @ flat).reshape(2, _WITNESSES, *residual.shape[1:]))
         seen = jnp.moveaxis(jnp.sum((real - 1j * imaginary) * time.conj(), 1), 0, 2)  # [slot, tone, path]
@@ -128,7 +134,7 @@ def faults(fit: Fit, residual: Float[Array, "site channel slot tone"], sampling:
         )
         # Unmodelled squint leaves a slight droop, so a smooth response has to be large.
         large = jnp.maximum(noise, _LEAST_DROOP * jnp.sum(power) * sampling.entries / sampling.tone_weight.sum())
-        over_tones = partial(shared, seen.sum(0), tones, counts.sum(0), sets=sampling.tone_weight[None])
+        over_tones = partial(shared, seen.sum(0), tones, counts.sum(0), sets=sampling.tone_weight[None], pairs=lasting)
         by_tone = (over_tones(2) | over_tones(0, floor=large)) & recipe.filter & (fit.radio.effects.samples | ~by_slot)
         # A path that is split in two droops over the band, and a filter would keep the halves from merging.
         by_tone &= jnp.sum((gap2 < _SPLIT_RAD**2) & (power > 0)[None] & (power > 0)[:, None]) == jnp.sum(power > 0)

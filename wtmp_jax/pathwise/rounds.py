@@ -10,7 +10,7 @@ from jax import Array
 from .._stages import choose, light_stage, possible, stage, when
 from . import gauge
 from .causes import Probe, weigh
-from .evidence import unresolved
+from .evidence import HOPELESS, unresolved
 from .faults import faults
 from .growth import UNSETTLED, Proposals, grown, proposals, tangled
 from .measured import through
@@ -128,7 +128,7 @@ def _concluded(task: Task, state: Round, table: Table, rules: Pass, plan: _Plan,
     going = table.restless.any() & (idle < 2)
     going |= jnp.any(tangled(fit, sampling, recipe) | off_their_pins(table)) & (idle < 3)
     going |= (UNSETTLED * beliefs.unsettled > task.price(state.fit)) | state.hushed
-    routine = plan.routine | (plan.brief & unresolved(fit, sampling) & ~state.hushed)
+    routine = plan.routine | (plan.brief & unresolved(fit, sampling, HOPELESS) & ~state.hushed)
     going &= ~routine & (state.done + 1 < most) & (state.finishing == 0)
     finishing = jnp.zeros_like(state.finishing)
     if score.dtype == jnp.float64:

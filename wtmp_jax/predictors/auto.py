@@ -65,9 +65,9 @@ class Auto(Predictor):
             route.each(lambda free: crosschecked(Observed.of(history, free), self.paths, *target, noise, clusters))
         )
         errors, best, inherent = _shown(*frozen((main.outlook, main.h, main.clusters)))
-        others = (
-            {} if (spread := main.clusters) is None else {"clusters": Candidate(lambda: spread.h, errors["clusters"])}
-        )
+        others = {}
+        if (spread := main.clusters) is not None:
+            others["clusters"] = Candidate(lambda: spread.h, errors["clusters"])
         if history.combiner is None and target.tones is None:
             others |= rivals(self.linear, history, target.ahead_s, main.radio, noise, best)
         errors |= {name: each.error for name, each in others.items()}
@@ -82,7 +82,7 @@ class Auto(Predictor):
         blend = _added(None, main.h, shares["paths"])
         for name in others:
             blend = when(used[name], partial(more, blend, name), blend)
-        related, doubt = _related_unless_tested(frozen(history), error, noise, unsynchronised)
+        related, doubt = _related_unless_tested(frozen(history), error, inherent, noise, unsynchronised)
         related = when(doubt, lambda: _phases_related(frozen(history.h)), related)
         h, expected, weights = _shrunk(
             blend, frozen(history), shares, error, inherent, main.outlook, noise, unsynchronised, related
@@ -101,7 +101,7 @@ def _shown(outlook: Outlook, paths: Array, clusters: Diffuse | None) -> tuple[_B
         return {"paths": shown}, shown, jnp.zeros_like(shown)
     apart, given = jnp.mean(abs2(paths - clusters.h), (1, 2, 3)), jnp.isfinite(clusters.variance)
     error = _OVERSURE * clusters.variance + _BLAME[0] * apart + outlook.unexplained
-    shown = jnp.where(given, error + _BLAME[1] * apart, shown)
+    shown = jnp.minimum(shown, error + _BLAME[1] * apart)
     return {"paths": shown, "clusters": error}, jnp.minimum(shown, error), jnp.where(given, clusters.variance, 0)
 
 
@@ -135,9 +135,17 @@ def _signal(noise: Array) -> Array:
 
 
 @light_stage
-def _related_unless_tested(history: History, error: Array, noise: Array, unsynchronised: Array) -> tuple[Array, Array]:
-    """True, and whether the phases of the samples have yet to be tested."""
-    explained = (error[0] < 0.1 * _signal(noise)) | unsynchronised | history.gapped | (history.age_s is not None)
+def _related_unless_tested(
+    history: History, error: Array, inherent: Array, noise: Array, unsynchronised: Array
+) -> tuple[Array, Array]:
+    """True, and whether the phases of the samples have yet to be tested. Clusters shrink what is unrelated."""
+    explained = (
+        (error[0] < 0.1 * _signal(noise))
+        | (inherent[0] > 0)
+        | unsynchronised
+        | history.gapped
+        | (history.age_s is not None)
+    )
     return jnp.ones((), bool), ~explained
 
 
@@ -162,9 +170,7 @@ def _shrunk(
     trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), jnp.where(related, trust, 0))
     error += jnp.nan_to_num(shares["paths"] * outlook.allowance)
     expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)
-    weights = dict.fromkeys(("clusters", "linear", "hold"), 0 * trust) | {
-        name: share * trust for name, share in shares.items()
-    }
+    weights = {name: shares.get(name, 0) * trust for name in ("paths", "clusters", "linear", "hold")}
     return times(blend, trust[:, None, None, None]), jnp.minimum(expected, 1), weights
 
 
