@@ -1,11 +1,13 @@
 """The command line of every experiment, and where its numbers and its plot go."""
 
 import argparse
+import contextlib
 import dataclasses
 import hashlib
 import importlib
 import inspect
 import sys
+import sysconfig
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib.metadata import version
@@ -19,7 +21,7 @@ from jax import Array
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from wtmp_jax import Wtmp
+from wtmp_jax import Wtmp, predict
 from wtmp_jax.channel import Scenario, Street, scenario
 from wtmp_jax.evaluation.plots import style
 from wtmp_jax.io import read_sweep, sweep
@@ -60,6 +62,17 @@ def _describe(value: Any) -> Any:
     return value
 
 
+def _fingerprint(method: Method, files: Sequence[str], scene: Scenario) -> str:
+    """Changes with the program that a predictor compiles to, and with the user's modules that it may call."""
+    digest, link = hashlib.sha256(), scene.link()
+    h = jax.ShapeDtypeStruct((HISTORY, len(scene.ue_slants_deg), len(link.bs_positions), scene.tones), "complex64")
+    with contextlib.suppress(Exception):  # it may be written for other shapes, and then fails where it is run
+        digest.update(jax.jit(lambda h: predict(h, link, HORIZON, method).h).lower(h).as_text().encode())
+    for file in files:
+        digest.update(Path(file).read_bytes())
+    return digest.hexdigest()[:12]
+
+
 class Run(eqx.Module):
     """The options of one run."""
 
@@ -70,6 +83,7 @@ class Run(eqx.Module):
     plot_only: bool
     fresh: bool
     added: dict[str, Method]
+    files: Sequence[str] = ()  # of the modules that came with those
 
     @property
     def users(self) -> int:
@@ -101,6 +115,10 @@ class Run(eqx.Module):
             "usual_history": HISTORY,
             "usual_pilot_snr_db": PILOT_SNR_DB,
         }
+        if self.added:
+            common["added"] = {
+                name: _fingerprint(method, self.files, self.scene()) for name, method in self.added.items()
+            }
         described = _describe(common | settings)
         if self.plot_only:
             saved, results = read_sweep(path)
@@ -151,6 +169,13 @@ def _imported(name: str) -> Method:
         raise ValueError(f"--add takes MODULE:FUNCTION, and cannot load {name!r}: {error}") from error
 
 
+def _source_files() -> set[str]:
+    """Of the modules that are loaded, but not installed."""
+    installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+    files = {getattr(module, "__file__", None) for module in list(sys.modules.values())}
+    return {file for file in files if isinstance(file, str) and not file.startswith(installed) and Path(file).is_file()}
+
+
 def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text}")
@@ -186,9 +211,20 @@ def launch(*experiments: Callable[[Run], None]) -> None:
         prepare(short_run=options.quick)
         out = options.out or Path("results", "quick" if options.quick else "")
         out.mkdir(parents=True, exist_ok=True)
+        before = _source_files()
         added = {name.partition(":")[2]: _imported(name) for name in options.add}
+        run = Run(
+            out,
+            options.quick,
+            options.drops,
+            options.seed,
+            options.plot_only,
+            options.fresh,
+            added,
+            sorted(_source_files() - before),
+        )
         for experiment in experiments:
-            experiment(Run(out, options.quick, options.drops, options.seed, options.plot_only, options.fresh, added))
+            experiment(run)
     except (ValueError, OSError) as error:
         parser.exit(2, f"error: {error}\n")
     except KeyboardInterrupt:

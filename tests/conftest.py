@@ -23,8 +23,24 @@ def x64():
         yield
 
 
+@pytest.fixture
+def wtmp(tmp_path, monkeypatch, capsys):
+    """Runs a command that must succeed, in an empty folder."""
+    from wtmp_jax.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(command):
+        status, printed = main(command.split()), capsys.readouterr()
+        assert status == 0, printed.err
+        return printed
+
+    return run
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_programs(tmp_path_factory, worker_id):
     """The workers of one run compile each large program once between them."""
     base = tmp_path_factory.getbasetemp()
     jax.config.update("jax_compilation_cache_dir", str((base if worker_id == "master" else base.parent) / "programs"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

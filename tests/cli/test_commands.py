@@ -17,18 +17,6 @@ from wtmp_jax.io.process import cache_folder
 LINK = make_link()
 
 
-@pytest.fixture
-def wtmp(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command):
-        status, printed = main(command.split()), capsys.readouterr()
-        assert status == 0, printed.err
-        return printed
-
-    return run
-
-
 def is_png(path):
     return Path(path).read_bytes().startswith(b"\x89PNG")
 
@@ -40,12 +28,22 @@ def test_predict_as_a_process_and_again_from_its_cache(tmp_path):
     command = [sys.executable, *"-m wtmp_jax predict in.npz --horizon 32 -o out.npz --plot paths.png".split()]  # noqa: SIM905
     environment = os.environ | {"WTMP_CACHE_DIR": str(tmp_path / "cache")}
 
-    def run():
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
-        return done.stdout, {path.name: path.stat().st_mtime_ns for path in (tmp_path / "cache").glob("traced-*")}
+    def run(*more):
+        done = subprocess.run(
+            [*command, *more], cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
+        )
+        assert "Error" not in done.stderr
+        return done.stdout, {path.name: path.read_bytes() for path in (tmp_path / "cache").iterdir()}
 
     first = run()
-    assert run() == first and len(first[1]) == 1
+    assert run("--horizon", "8", "-o", "short.npz")[1].keys() - first[1].keys() < {
+        name for name in os.listdir(tmp_path / "cache") if "_first" in name or name.startswith("traced-")
+    }, "another horizon compiles nothing but the cut"
+    damaged = [next(name for name in first[1] if start in name) for start in ("traced-", "_shares", "_judged")]
+    for name, size in zip(damaged, (100, 100, 0), strict=True):
+        (tmp_path / "cache" / name).write_bytes(first[1][name][:size])
+    again = run()
+    assert again[0] == first[0] and all(len(again[1][name]) > 1000 for name in damaged)
     assert "4 paths" in first[0] and "front from back" in first[0] and "weight of paths" in first[0]
     assert (tmp_path / "cache").stat().st_mode & 0o077 == 0 and is_png(tmp_path / "paths.png")
     with np.load(tmp_path / "out.npz") as result:

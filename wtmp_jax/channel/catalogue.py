@@ -23,7 +23,8 @@ def named(name: str, changes: dict[str, Any]) -> Scenario:
     require(name in SCENARIOS, f"unknown scenario {name!r}; choose from {', '.join(SCENARIOS)}")
     for field in changes.keys() & _fields(Street) - _fields(type(SCENARIOS[name])):
         raise ValueError(f"{field} applies only to the scenario 'street'")
-    changes = {field: tuple(value) if isinstance(value, list) else value for field, value in changes.items()}
+    for field in changes.keys() - _fields(Street):
+        raise ValueError(f"a scenario has no setting {field!r}")
     return dataclasses.replace(SCENARIOS[name], **changes)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Complex, Float
@@ -55,6 +56,17 @@ class Rays(eqx.Module):
     mirror: Float[Array, "*ray 3 3"] | None = None
     braking_m_s2: Float[Array, "*batch"] | None = None
     visibility: Visibility | None = None
+
+    def __check_init__(self) -> None:
+        rays = np.shape(self.delay_s)
+        for name in ("departure", "arrival"):
+            sources = getattr(self, name)
+            require(isinstance(sources, Sources), f"{name} must be Sources, not a {type(sources).__name__}")
+            require(np.shape(sources.curvature) == rays, f"{name} and delay_s differ in the number of rays")
+        require(np.shape(self.gain)[:-2] == rays, f"gain needs the axes [ray, ue, polarization] for {rays} rays")
+        require(
+            np.shape(self.velocity)[-1:] == (3,), f"velocity needs x, y and z, not the shape {np.shape(self.velocity)}"
+        )
 
     @classmethod
     def from_scatterers(cls, scatterers: Any, user: Any, velocity: Any, gain: Any) -> "Rays":

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import LIGHT_SPEED, TWO_PI, abs2, cast, compiled, require, setting, times
+from .._settings import Configured
 from ..model.link import Link
 from ..model.wavefront import Sources, Wavefront, unit_vector
 from .arrays import planar_array, polarization_gain, specular_gain
@@ -23,7 +23,7 @@ _ROLL_OFF = 6.5  # nepers from the edge of a visible part to the end of the arra
 _VISIBLE = (0.2, 0.8)  # the share of the array that a partly hidden cluster reaches in full
 
 
-class Scenario(eqx.Module):
+class Scenario(Configured):
     """A link and the statistics of its rays. The defaults are the paper's first scenario.
 
     Attributes:
@@ -33,7 +33,8 @@ class Scenario(eqx.Module):
         tones, tone_spacing_hz: the pilots, centred on the carrier.
         cdl: "A" to "E" takes clusters and cross-polar ratio from TR 38.901, not from the fields below.
         spreads_deg: the circular spreads of AOD, ZOD, AOA and ZOA.
-        k_factor_db: the power of a line of sight over all other rays, or None for no such ray.
+        k_factor_db: the power of a line of sight over all other rays, before the antennas' polarisation takes its
+            share of each, or None for no such ray.
         distance_m: the range of the scatterers from the array, or None for the far field.
         user_distance_m: their range from the user, which makes Dopplers drift, or None.
         wavefront, delay_drift, squint, spreading: as in `synthesize`.
@@ -165,9 +166,7 @@ def _clustered(scene: Scenario, key: Array, speed_kmh: Array) -> tuple[Rays, np.
     gain = polarization_gain(phases, xpr_db, *slants)
     if specular:  # a direct ray keeps its polarisation
         gain = gain.at[:1].set(specular_gain(phases[:1, 0, 0], *slants))
-    coupling = jnp.mean(abs2(gain), (1, 2))
-    usual = jnp.full(count, jnp.mean(coupling[specular:])).at[: int(specular)].set(jnp.maximum(coupling[0], 1e-6))
-    gain = times(gain, jnp.sqrt(profile.power / usual)[:, None, None])
+    gain = times(gain, jnp.sqrt(profile.power)[:, None, None])
     gain = times(gain, 1 / jnp.sqrt(jnp.mean(jnp.sum(abs2(gain), 0))))
 
     def side(share: Array, angles_deg: Array, span: tuple[float, float] | None) -> Sources:

@@ -9,7 +9,7 @@ from .._numerics import require
 from ..io import process, save_calibration
 from ..io.atomic import check_output
 from ..io.formats import check_suffix
-from ..io.pilot_keys import items
+from ..io.pilot_keys import has_signal, items
 from ..pathwise import calibrate
 from . import arguments, output
 from .progress import progress
@@ -33,7 +33,7 @@ def run(options: argparse.Namespace) -> None:
             require(same, f"{file} has another {name} than {options.file[0]}")
     require(link.bs_positions is not None, "a calibration needs bs_positions; give --array or --positions")
     channels = [
-        x for each in recordings for x in items(each.h[..., last, :, :, :], each.pilots.samples(last)) if x[0].any()
+        x for each in recordings for x in items(each.h[..., last, :, :, :], each.pilots.samples(last)) if has_signal(*x)
     ]
     require(channels, f"h is all zeros in its last {options.history} samples")
     histories, pilots = zip(*channels, strict=True)

@@ -9,17 +9,18 @@ import jax
 import numpy as np
 
 from .._numerics import require
-from ..estimation.gaps import Gaps
+from ..estimation.gaps import Gaps, listed
 from ..evaluation.sliding import Track, slide, window_starts
 from ..io import ChannelFile, display, process
 from ..io.atomic import check_output, replacing
 from ..io.formats import opened
-from ..io.pilot_keys import items
+from ..io.pilot_keys import has_signal, items
 from ..io.variables import find
 from ..model import Link, Pilots
 from ..predictors import METHODS, Tracker
 from ..predictors.base import Predictor, Request, refuse_unused
 from . import arguments, output
+from .programs import stages_kept
 from .progress import progress
 
 _FORMAT_VERSION = 1
@@ -111,15 +112,9 @@ def run(options: argparse.Namespace) -> None:
     display.check_plot(plot_path, inputs)
     require(Path(json_path).resolve() != Path(plot_path).resolve(), "--json and --plot name the same file")
     truth, link, shape = _truth(options, recording), recording.link, recording.h.shape[-4:]
-    calibration, both = (
-        arguments.calibration(options, link),
-        zip(*(items(x.h, x.pilots) for x in (recording, truth)), strict=True),
-    )
-    tracks = [
-        Track(own[0], own[1], other[0], other[1], link, calibration)
-        for own, other in both
-        if np.nan_to_num(own[0]).any()
-    ]
+    calibration, both = arguments.calibration(options, link), [items(x.h, x.pilots) for x in (recording, truth)]
+    tracks = [Track(*own, *other, link, calibration) for own, other in zip(*both, strict=True) if has_signal(*own)]
+    empty = np.array([not has_signal(*own) for own in both[0]])
     methods = _methods(
         options, link, max((track.pilots for track in tracks), key=lambda x: len(x.simplified(link.slot_s).given))
     )
@@ -136,7 +131,7 @@ def run(options: argparse.Namespace) -> None:
 
     process.prepare()
     errors, similarities = {}, {}
-    with jax.enable_x64(recording.h.dtype == np.complex128):
+    with jax.enable_x64(recording.h.dtype == np.complex128), stages_kept():
         aligning = options.align == "yes"
         if options.align == "auto":
             (aligning,) = progress((_unsynchronised(track, *sizes) for track in tracks[:1]), 1, "checking the clock")
@@ -152,7 +147,7 @@ def run(options: argparse.Namespace) -> None:
     report = {"format_version": _FORMAT_VERSION, "file": Path(options.file).name, "truth": truth.variable}
     report |= {"history": options.history, "horizon": options.horizon, "slot_s": float(link.slot_s), "stride": stride}
     report["windows"] = len(tracks) * len(starts)
-    report["aligned"] = aligning
+    report["aligned"], report["left_out"] = aligning, np.flatnonzero(empty).tolist()
     report["methods"] = {name: {"nmse_db": plain(errors[name]), "sgcs": plain(similarities[name])} for name in methods}
     with replacing(json_path) as file:
         file.write(json.dumps(report, indent=1).encode())
@@ -162,6 +157,8 @@ def run(options: argparse.Namespace) -> None:
 
     floor = ", whose own noise is a floor" if truth is recording else ""
     print(f"Windows: {report['windows']}. Scored against {truth.variable}{floor}.")
+    if empty.any():
+        print(f"Left out, as all zeros: {listed('channel', empty)}.")
     if aligning:
         why = "The samples are unsynchronised, so every" if options.align == "auto" else "Every"
         print(f"{why} prediction is aligned to the truth in gain, phase and delay before it is scored.")

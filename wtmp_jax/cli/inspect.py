@@ -12,7 +12,8 @@ from ..estimation.ageing import correlation
 from ..estimation.gaps import Gaps, listed
 from ..io import display, process
 from ..io.formats import opened
-from ..io.pilot_keys import items
+from ..io.layouts import AXES
+from ..io.pilot_keys import has_signal, items
 from ..model import Pilots
 from ..transforms.time_frequency import to_delay
 from . import arguments
@@ -44,6 +45,11 @@ def _array_facts(link: Link) -> dict[str, str]:
         "aperture": " x ".join(f"{side:.3g}" for side in size) + " m",
         "near field": f"wavefronts are curved within {rayleigh:.3g} m; the Fresnel form holds from {fresnel:.3g} m",
     }
+
+
+def _joined(axes: tuple[str, ...]) -> dict[str, str]:
+    names = " and ".join(f"{axes.count(name)} make up {name}" for name in AXES if axes.count(name) > 1)
+    return {"joined axes": f"{names}; of those, the earlier is the slower"} if names else {}
 
 
 def _spacing(times_ms: np.ndarray, slot_ms: float, pilots: Pilots) -> str:
@@ -98,7 +104,7 @@ def run(options: argparse.Namespace) -> None:
     display.check_plot(path, (options.file, options.positions))
     process.prepare()
     link, (*batch, samples, users, antennas, tones) = recording.link, recording.h.shape
-    whole, pilots = next(x for x in items(recording.h, recording.pilots) if np.nan_to_num(x[0]).any())
+    whole, pilots = next(x for x in items(recording.h, recording.pilots) if has_signal(*x))
     gaps = Gaps.of(whole, pilots.observed)
     end = np.flatnonzero(gaps.seen.any((1, 2, 3)))[-1] + 1
     window = slice(max(end - _SAMPLES, 0), end)
@@ -113,7 +119,12 @@ def run(options: argparse.Namespace) -> None:
     lowest, highest, spacing = link.subcarrier_hz.min(), link.subcarrier_hz.max(), float(link.band.spacing_hz)
     facts = {
         "channel": f"{recording.variable}, read as [{', '.join(recording.axes)}] in {recording.h.dtype}",
-        **({"extra axes": f"{tuple(batch)}, predicted one by one; SNR and ageing are of the first"} if batch else {}),
+        **_joined(recording.axes),
+        **(
+            {"extra axes": f"{tuple(batch)}, predicted one by one; SNR and ageing are of the first with a signal"}
+            if batch
+            else {}
+        ),
         "time": f"{samples} samples, " + _spacing(times_ms, slot_ms, pilots),
         "antennas": f"{_antennas(antennas, pilots)} at the base station, {users} at the user",
         **_pilot_facts(gaps, pilots),

@@ -9,14 +9,17 @@ import jax
 import numpy as np
 
 from .._numerics import require
+from ..estimation.gaps import listed
 from ..io import display, process, save
 from ..io.atomic import check_output
-from ..io.formats import MOST_ENTRIES, check_room, check_suffix
-from ..io.pilot_keys import items
+from ..io.formats import check_room, check_suffix
+from ..io.pilot_keys import has_signal, items
+from ..io.stored import MOST_ENTRIES
 from ..model import Link, Pilots
 from ..predictors import METHODS, Prediction
 from ..predictors.base import Predictor, Request
 from ..predictors.base import run as run_predictor
+from ..predictors.doubts import doubt
 from . import arguments, output
 from .programs import stages_kept
 from .progress import on_all_cores, progress
@@ -130,8 +133,10 @@ def run(options: argparse.Namespace) -> None:
     check_room(options.output, entries * recording.h.itemsize)
     h = recording.h[..., -history:, :, :, :]
     channels = items(h, pilots)
-    measured = (np.nan_to_num(x).any(where=True if own.observed is None else own.observed) for x, own in channels)
-    require(any(measured), f"h is all zeros or not observed in its last {history} samples")
+    require(
+        any(has_signal(*channel) for channel in channels),
+        f"h is all zeros or not observed in its last {history} samples",
+    )
     if not options.history and history < samples:
         process.say(f"using the last {history} of {samples} samples; --history changes that")
 
@@ -151,8 +156,18 @@ def run(options: argparse.Namespace) -> None:
     if results[0].paths is not None and not (link.aperture and link.aperture.searchable):
         why = "no element positions were given" if link.bs_positions is None else "the array is too sparse to search"
         process.say(f"{why}, so each path gets a free signature over the antennas")
-    if silent := sum(not result.ok for result in results):
-        process.say(f"warning: {silent} of the {len(channels)} channels are all zeros, and are predicted as zeros")
+    faded = np.array(
+        [
+            not x.ok and has_signal(*whole)
+            for x, whole in zip(results, items(recording.h, recording.pilots), strict=True)
+        ]
+    )
+    if faded.any():
+        process.say(f"warning: predicted as zeros, as the last {history} samples are: {listed('channel', faded)}")
+    doubts = [doubt(*channel, result) for channel, result in zip(channels, results, strict=True)]
+    if any(doubts):
+        which = f"in {listed('channel', np.array(doubts) != '')}, " if batch else ""
+        process.say(f"warning: {which}{next(filter(None, doubts))}")
 
     def stacked(*values: Any) -> np.ndarray:
         return np.reshape(values, (*batch, *np.shape(values[0])))

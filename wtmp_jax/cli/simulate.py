@@ -14,7 +14,8 @@ from ..channel.catalogue import SCENARIOS
 from ..io import process, save
 from ..io.atomic import check_output
 from ..io.channel_file import MOST
-from ..io.formats import MOST_ENTRIES, check_room, check_suffix
+from ..io.formats import check_room, check_suffix
+from ..io.stored import MOST_ENTRIES
 from .arguments import count, real, reals, seed, whole
 
 

@@ -5,6 +5,8 @@ elementwise operation across the batch. A loop picks its next pivot a step early
 XLA copies a whole array that one kernel both indexes and overwrites.
 """
 
+from collections.abc import Callable
+
 import chex
 import jax.numpy as jnp
 import numpy as np
@@ -106,38 +108,44 @@ def characteristic_polynomial(matrix: Array) -> Array:
     return lax.scan(step, jnp.zeros_like(sums).at[0].set(1), jnp.arange(1, count + 1, dtype=sums.real.dtype))[1]
 
 
-def _over(a: Array, b: Array) -> Array:
+def over(a: Array, b: Array) -> Array:
     return times(a * b.conj(), 1 / (abs2(b) + eps(b) ** 3))
 
 
-def roots(coefficients: Array, active: Array) -> Array:
-    """The roots [n, batch] of monic polynomials whose degree is the count of leading `active` entries.
+def circle(active: Array, real: np.dtype) -> Array:
+    """A start for as many roots [n, batch] as are active."""
+    turn = (jnp.arange(len(active), dtype=real)[:, None] + 0.37) / jnp.maximum(jnp.sum(active, 0), 1).astype(real)[None]
+    return times(phasor(turn), jnp.asarray(0.9, real))
 
-    Aberth's iteration finds them; a last Newton step carries the gradient.
-    """
-    chex.assert_equal_shape([coefficients, active])
-    count, real = len(coefficients), coefficients.real.dtype
 
-    def newton(z: Array, c: Array) -> Array:
-        value, slope = jnp.ones_like(z), jnp.zeros_like(z)
-        for k in range(count):
-            slope = jnp.where(active[k][None], slope * z + value, slope)
-            value = jnp.where(active[k][None], value * z + c[k][None], value)
-        return jnp.where(active, _over(value, slope), 0)
+def aberth(newton: Callable[[Array, Array], Array], data: Array, start: Array, active: Array, most: int) -> Array:
+    """The roots [n, batch] of a function whose Newton step is `newton(z, data)`. A last such step has the gradient."""
+    fixed = lax.stop_gradient(data)
 
-    fixed = lax.stop_gradient(coefficients)
-
-    def aberth(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z, iteration, _ = state
         step, gap = newton(z, fixed), z[:, None] - z[None]
-        # Σ 1/gap. Not through `_over`: masking the real factor is faster than masking the quotient.
+        # Σ 1/gap. Not through `over`: masking the real factor is faster than masking the quotient.
         repulsion = jnp.sum(times(gap.conj(), jnp.where(active[None], 1 / (abs2(gap) + eps(z) ** 3), 0)), 1)
-        step = _over(step, 1 - step * repulsion)
+        step = over(step, 1 - step * repulsion)
         step = times(step, lax.rsqrt(jnp.maximum(abs2(step), 1)))
         return z - step, iteration + 1, jnp.max(abs2(step))
 
-    turn = (jnp.arange(count, dtype=real)[:, None] + 0.37) / jnp.maximum(jnp.sum(active, 0), 1).astype(real)[None]
-    start = times(phasor(turn), jnp.asarray(0.9, real)), jnp.zeros((), int), jnp.ones((), real)
-    z, _, _ = lax.while_loop(lambda state: (state[1] < 40) & (state[2] > eps(turn) ** 0.8), aberth, start)
-    last = newton(z, coefficients)
+    state = start, jnp.zeros((), int), jnp.ones((), start.real.dtype)
+    z, _, _ = lax.while_loop(lambda state: (state[1] < most) & (state[2] > eps(start) ** 0.8), iterate, state)
+    last = newton(z, data)
     return z - jnp.where(abs2(last) < 1e-2, last, 0)
+
+
+def roots(coefficients: Array, active: Array) -> Array:
+    """The roots [n, batch] of monic polynomials whose degree is the count of leading `active` entries."""
+    chex.assert_equal_shape([coefficients, active])
+
+    def newton(z: Array, c: Array) -> Array:
+        value, slope = jnp.ones_like(z), jnp.zeros_like(z)
+        for k in range(len(c)):
+            slope = jnp.where(active[k][None], slope * z + value, slope)
+            value = jnp.where(active[k][None], value * z + c[k][None], value)
+        return jnp.where(active, over(value, slope), 0)
+
+    return aberth(newton, coefficients, circle(active, coefficients.real.dtype), active, 40)

@@ -13,6 +13,7 @@ from .._notice import warn
 from .._numerics import abs2, as_complex, cast, is_traced, require, times, tiny
 from .._stages import stage
 from ..model import Link, Pilots, Radio
+from ..model.link import check_link
 from .gaps import Gaps, gap_warning, inspected
 
 DEAD = 0.03  # an element below this share of the usual power is left out of geometric fits
@@ -20,6 +21,7 @@ _SAME_TONE = 1e-3  # tone spacings
 
 
 def check_shape(shape: tuple[int, ...], link: Link, pilots: Pilots | None = None) -> None:
+    check_link(link)
     require(len(shape) == 4, f"h must have the axes [time, ue_antenna, bs_antenna, subcarrier], not shape {shape}")
     require(0 not in shape, f"h is empty: its shape is {shape}")
     tones, antennas, owner = len(link.subcarrier_hz), shape[2], "h"

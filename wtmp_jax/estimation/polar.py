@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics import abs2, chunked, matmul, phasor, require, setting, tiny
+from .._settings import Configured
 from ..model.aperture import Aperture
 
 _RING_CYCLES = 0.8  # edge phase between rings without oversampling
@@ -15,7 +16,7 @@ _SHORT = 4  # axes up to this long are summed directly, which beats an FFT
 _WORK = 2**20  # correlations in flight at once
 
 
-class PolarGrid(eqx.Module):
+class PolarGrid(Configured):
     """The default grid (after Cui and Dai, 2022). An FFT scores all directions at one curvature.
 
     Arrays that lie on no lattice are searched by matrix products over the same kind of grid.

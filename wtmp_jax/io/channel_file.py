@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._notice import warn
 from .._numerics import require
 from ..estimation.ageing import phases_related
-from ..estimation.gaps import gap_warning, inspected
+from ..estimation.gaps import gap_warning, inspected, listed
 from ..estimation.history import check_shape
 from ..model import Link, Pilots
 from . import formats
@@ -19,7 +19,8 @@ from .atomic import FilePath
 from .layouts import AXES, Layout, parse_axes, preset_of
 from .options import Options
 from .pilot_keys import KEYS, items, read_pilots, stored_pilots
-from .settings import read_link
+from .settings import check_times, read_link
+from .stored import Variable
 from .variables import Channel, find, joined, numbers, text
 
 FORMAT_VERSION = 2  # a file without pilots is still written as version 1
@@ -51,7 +52,7 @@ class ChannelFile:
         return self._layout.axes
 
 
-def check_version(variables: list[formats.Variable]) -> None:
+def check_version(variables: list[Variable]) -> None:
     version = numbers(variables, "format_version")
     if version is not None:
         require(version.size == 1, "format_version must be one number")
@@ -92,14 +93,14 @@ def _wrong_shape(channel: Channel, axes: tuple[str, ...]) -> str:
 
 
 def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
-    """Read a .npz, .npy, MATLAB or HDF5 file, or a dict of arrays, and check it.
+    """Read a .npz, .npy, MATLAB, Octave or HDF5 file, or a dict of arrays, and check it.
 
     Bad input raises `ValueError`, and doubtful input gives a `ChannelWarning`. Options win over the file.
 
     Args:
         variable: the name of the channel, by default "h". A struct's field is "struct.field".
         layout: "sionna", "sionna-rt", "quadriga-lib", "quadriga", "deepmimo" or "matlab", or the axes,
-            such as "batch,time,bs,subcarrier".
+            such as "batch,time,bs,subcarrier". Axes that share a name are joined, the earlier as the slower.
         uplink: the array is the receiver, in layouts that speak of rx and tx.
         carrier_hz, slot_s: as in `Link`.
         tone_spacing_hz, bandwidth_hz: either gives evenly spaced tones.
@@ -118,7 +119,7 @@ def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
         preset = preset_of(given.layout or (own and text(variables, "layout")) or "wtmp")
         axes = parse_axes(preset.axes, given.uplink)
         require(not given.uplink or axes != parse_axes(preset.axes, False), "--uplink needs a --layout with rx and tx")
-        layout = _layout(channel, axes, preset.drops_axes or kind.startswith("MATLAB"))
+        layout = _layout(channel, axes, preset.drops_axes or kind.startswith(("MATLAB", "Octave")))
         stored = channel.read()
         if stored.dtype.kind == "c":
             require("complex" not in layout.axes, _wrong_shape(channel, tuple(a for a in axes if a != "complex")))
@@ -132,6 +133,7 @@ def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
         link = read_link(
             variables, given, preset, layout, None if pilots.combiner is None else pilots.combiner.shape[-1]
         )
+    check_times(pilots, link)
     h = layout.to_ours(stored)
     h = joined(h[..., 0], h[..., 1]) if "complex" in layout.axes else joined(h.real, h.imag)
     _check_values(h, link, pilots, layout)
@@ -140,11 +142,12 @@ def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
 
 def _check_values(h: np.ndarray, link: Link, pilots: Pilots, layout: Layout) -> None:
     """Refuse what cannot be a channel, and warn of the first channel that has gaps or unrelated phases."""
-    told, measured = "", False
+    told, measured, empty = "", False, []
     for number, (item, own) in enumerate(items(h, pilots)):
         check_shape(item.shape, link, own)
         gaps = inspected(item, own.observed, partial(layout.stored_index, number))
-        if gaps and not item.any(where=gaps.seen):
+        empty.append(gaps is not None and not item.any(where=gaps.seen))
+        if empty[-1]:
             continue
         if not told and (told := gap_warning(gaps)):
             warn(f"in channel {number}, {told}" if h.ndim > 4 else told)
@@ -155,6 +158,11 @@ def _check_values(h: np.ndarray, link: Link, pilots: Pilots, layout: Layout) -> 
             )
         measured = True
     require(measured, "h is all zeros, or NaN")
+    if any(empty):
+        warn(
+            f"{sum(empty)} of the {len(empty)} channels are all zeros, as for users without any path: "
+            f"{listed('channel', np.array(empty))}. Those are predicted as zeros, and left out of everything else"
+        )
 
 
 def save(
@@ -177,7 +185,7 @@ def save(
     )
     layout = like._layout if like else None
     if like and layout and like.pilots.combiner is not None and "bs" in like.axes:  # chains may have become antennas
-        layout = layout._replace(shape=tuple(h.shape[-2] if a == "bs" else n for a, n in zip(*layout, strict=True)))
+        layout = layout.resized("bs", h.shape[-2])
     axes = like.axes if like else ("batch",) * (h.ndim - 4) + AXES
     arrays = {key: getattr(link, key) for key in _LINK_KEYS if getattr(link, key) is not None}
     keys = {} if pilots is None else stored_pilots(pilots, h.shape, layout)

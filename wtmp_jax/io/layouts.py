@@ -1,5 +1,6 @@
 """The axis orders, element orders and tone numberings of other tools."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -54,24 +55,34 @@ def parse_axes(text: str, uplink: bool) -> tuple[str, ...]:
             f"unknown layout or axis {name!r}; --layout takes one of {', '.join(PRESETS)}, or a list of the axes "
             "time, ue, bs, rx, tx, subcarrier, batch and complex",
         )
-        require(name == "batch" or axes.count(name) == 1, f"the layout {text!r} names the axis {name} twice")
+    require(axes.count("complex") < 2, f"the layout {text!r} names the axis complex twice")
     require("time" in axes, f"the layout {text!r} has no time axis")
     return axes
 
 
 class Layout(NamedTuple):
-    """The axes of an array in a file, and its shape along them."""
+    """The axes of an array in a file, and its shape along them. Of axes with one name, the earlier is the slower."""
 
     axes: tuple[str, ...]
     shape: tuple[int, ...]
 
+    def sizes(self, axis: str) -> tuple[int, ...]:
+        return tuple(size for name, size in zip(self.axes, self.shape, strict=True) if name == axis)
+
     def size(self, axis: str) -> int:
-        return self.shape[self.axes.index(axis)] if axis in self.axes else 1
+        return math.prod(self.sizes(axis))
+
+    def resized(self, axis: str, size: int) -> "Layout":
+        """The slowest part of the axis takes the change if it can, and else the fastest takes all."""
+        inner = self.sizes(axis)[1:]
+        whole, rest = divmod(size, math.prod(inner))
+        parts = iter((*(1,) * len(inner), size) if rest else (whole, *inner))
+        return self._replace(shape=tuple(next(parts) if name == axis else n for name, n in zip(*self, strict=True)))
 
     @property
     def batch(self) -> tuple[int, ...]:
         """The extra axes that are longer than 1."""
-        return tuple(size for axis, size in zip(self.axes, self.shape, strict=True) if axis == "batch" and size != 1)
+        return tuple(size for size in self.sizes("batch") if size != 1)
 
     @property
     def _order(self) -> np.ndarray:
@@ -84,16 +95,17 @@ class Layout(NamedTuple):
 
     def stored_index(self, item: int, index: tuple[int, ...]) -> list[int]:
         """Where the file has the entry [time, ue, bs, subcarrier] of one channel of its batch."""
-        batch = iter(np.unravel_index(item, [n for axis, n in zip(*self, strict=True) if axis == "batch"]))
-        return [int(next(batch) if a == "batch" else index[AXES.index(a)]) for a in self.axes if a != "complex"]
+        flat = dict(zip(("batch", *AXES), (item, *index), strict=True))
+        parts = {axis: iter(np.unravel_index(flat[axis], self.sizes(axis))) for axis in flat if axis in self.axes}
+        return [int(next(parts[axis])) for axis in self.axes if axis != "complex"]
 
     def from_ours(self, h: np.ndarray) -> np.ndarray:
         """The inverse of `to_ours`, for any number of samples."""
         wanted = (*self.batch, h.shape[-4], *map(self.size, AXES[1:]))
         require(h.shape == wanted, f"h has the shape {h.shape}, but the layout to be kept needs {wanted}")
         h = np.stack([h.real, h.imag], -1) if "complex" in self.axes else h
-        shape = [-1 if self.axes[axis] == "time" else self.shape[axis] for axis in self._order]
-        return h.reshape(shape).transpose(np.argsort(self._order))
+        shape = self.resized("time", wanted[-4]).shape
+        return h.reshape([shape[axis] for axis in self._order]).transpose(np.argsort(self._order))
 
 
 def tone_offsets(count: int, order: str) -> np.ndarray:

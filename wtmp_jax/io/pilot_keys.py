@@ -7,8 +7,8 @@ import numpy as np
 
 from .._numerics import require
 from ..model import Pilots
-from .formats import Variable
 from .layouts import AXES, Layout
+from .stored import Variable
 from .variables import Channel, find
 
 KEYS = ("observed", "time_s", "combiner")
@@ -26,7 +26,8 @@ def _observed(variable: Variable, layout: Layout) -> np.ndarray:
     shape += (1,) * (len(axes) - len(shape))
     fits = len(shape) == len(axes) and all(size in (1, full) for size, full in zip(shape, stored, strict=True))
     require(fits, f"observed has the shape {mask.shape}, but needs the axes of h {stored}, each in full or of length 1")
-    batched = tuple(full if axis == "batch" else size for axis, size, full in zip(axes, shape, stored, strict=True))
+    whole = [axis == "batch" or axes.count(axis) > 1 for axis in axes]
+    batched = tuple(np.where(whole, stored, shape).tolist())
     return Layout(axes, batched).to_ours(np.broadcast_to(mask.reshape(shape), batched))
 
 
@@ -84,3 +85,7 @@ def items(h: np.ndarray, pilots: Pilots) -> list[tuple[np.ndarray, Pilots]]:
     count = math.prod(h.shape[:-4])
     flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[h.ndim - 4 :]), (h, pilots))
     return [jax.tree.map(lambda x, k=k: x[k], flat) for k in range(count)]
+
+
+def has_signal(h: np.ndarray, pilots: Pilots) -> bool:
+    return bool(np.nan_to_num(h).any(where=True if pilots.observed is None else pilots.observed))

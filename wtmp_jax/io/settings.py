@@ -8,16 +8,19 @@ import numpy as np
 
 from .._notice import warn
 from .._numerics import LIGHT_SPEED, require
-from ..model import Link
+from ..model import Link, Pilots
 from ..model.lattice import fit_lattice
 from ..model.link import positive
-from .formats import Variable
 from .layouts import Layout, Preset, panel, tone_offsets
 from .options import UNITS_M, Options
+from .stored import Variable
 from .text import read_table
 from .variables import numbers
 
 _LAYOUT_HINT = "if the axes are in another order, give --layout, or --uplink where the array receives"
+_CLOSEST_TONES_HZ, _NARROWEST_BAND_HZ = 1e3, 1e5  # less than any cellular or Wi-Fi radio has
+_SLOTS_S = 1e-7, 0.1  # 0.125 is a usual slot in milliseconds
+_MOST_SLOTS_APART = 200.0
 
 
 def _scalar(variables: list[Variable], options: Options, name: str) -> float:
@@ -40,6 +43,10 @@ def _tones(variables: list[Variable], options: Options, preset: Preset, count: i
     spacing = options.tone_spacing_hz
     if options.bandwidth_hz:
         spacing = options.bandwidth_hz / max(count - preset.spans_band, 1)
+    if options.bandwidth_hz and (options.bandwidth_hz < _NARROWEST_BAND_HZ or spacing < _CLOSEST_TONES_HZ):  # type: ignore[operator]
+        warn(f"a bandwidth of {options.bandwidth_hz:g} Hz looks like kHz, MHz or GHz; --bandwidth-hz takes Hz")
+    elif spacing and spacing < _CLOSEST_TONES_HZ:
+        warn(f"a tone spacing of {spacing:g} Hz looks like kHz or MHz; --tone-spacing-hz takes Hz")
     if spacing:
         return spacing * tone_offsets(count, options.tone_order or preset.tone_order)
     require(not options.tone_order, "--tone-order needs --tone-spacing-hz or --bandwidth-hz")
@@ -50,7 +57,7 @@ def _tones(variables: list[Variable], options: Options, preset: Preset, count: i
     require(stored.ndim <= 1, f"subcarrier_hz must be a vector, not an array of shape {stored.shape}")
     require(stored.size == count, f"h has {count} subcarriers but subcarrier_hz has {stored.size}; {_LAYOUT_HINT}")
     tones = np.atleast_1d(stored).astype(float)
-    if count > 1 and 0 < (step := np.median(np.diff(np.sort(tones)))) < 100:
+    if count > 1 and 0 < (step := np.median(np.diff(np.sort(tones)))) < _CLOSEST_TONES_HZ:
         warn(f"the tones are {step:g} Hz apart, which looks like an index or another unit; --tone-spacing-hz sets it")
     # Single precision rounds a radio frequency by kilohertz, which would blur every delay.
     rounding = float(np.spacing(np.abs(stored).max())) if stored.dtype.kind == "f" else 0.0
@@ -59,12 +66,21 @@ def _tones(variables: list[Variable], options: Options, preset: Preset, count: i
     return tones
 
 
+def _columns(name: str) -> set[str]:
+    """The words of a column's name, such as "y" and "mm"."""
+    return {"pol" if word.startswith("pol") else word for word in re.findall(r"[a-z]+", name)}
+
+
 def _position_table(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray | None, str | None]:
     """Positions, polarisations and the unit, from columns that are named x, y, z and pol, or in that order."""
-    header, values = read_table(path)
-    words = [re.findall(r"[a-z]+", cell) or [""] for cell in header]
-    column = {"pol" if word.startswith("pol") else word: i for i, cell in enumerate(words) for word in cell}
-    if sum(axis in column for axis in "xyz") >= 2:
+    header, values = read_table(
+        path, lambda name: bool(_columns(name) & {*"xyz"}), lambda name: "pol" in _columns(name)
+    )
+    if header:
+        column = {word: i for i, name in enumerate(header) for word in _columns(name)}
+        for axis in "xyz":
+            names = [name for name in header if axis in _columns(name)]
+            require(len(names) < 2, f"the columns {' and '.join(map(repr, names))} of {path} could each be {axis}")
         positions = np.stack([values[:, column[axis]] if axis in column else 0 * values[:, 0] for axis in "xyz"], 1)
         units = [unit for unit in UNITS_M if unit in column]
         require(len(units) < 2, f"the columns of {path} are in different units")
@@ -137,9 +153,18 @@ def _array(
     return _in_metres(positions, options.position_unit or unit, wavelength), labels
 
 
+def check_times(pilots: Pilots, link: Link) -> None:
+    if pilots.time_s is not None and pilots.time_s.shape[-1] > 1:
+        step = float(np.median(np.diff(pilots.time_s)))
+        if step > _SLOTS_S[1] and step > _MOST_SLOTS_APART * link.slot_s:
+            warn(f"time_s has steps of {step:g} s beside a slot of {link.slot_s:g} s, so it looks like another unit")
+
+
 def read_link(variables: list[Variable], options: Options, preset: Preset, layout: Layout, behind: int | None) -> Link:
     """`behind` is the count of antennas behind a combiner, if there is one."""
     carrier, slot = _carrier(variables, options), _scalar(variables, options, "slot_s")
+    if not _SLOTS_S[0] <= slot <= _SLOTS_S[1]:
+        warn(f"slot_s = {slot:g} s looks like another unit, or a rate; --slot-s takes seconds, such as 0.5e-3")
     positions, polarization = _array(
         variables, options, preset, behind or layout.size("bs"), LIGHT_SPEED / carrier, "combiner" if behind else "h"
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics import require
-from .formats import Variable
+from .stored import Variable
 
 _MOST_SETTING = 2**20  # entries of anything but the channel
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
@@ -39,6 +39,10 @@ def numbers(variables: list[Variable], name: str) -> np.ndarray | None:
         values = values.real
     require(values.dtype.kind in "biuf", f"{variable.name} must hold real numbers, not {values.dtype}")
     require(np.isfinite(values).all(), f"{variable.name} holds a value that is not finite")
+    if variable.lists:  # each packet may repeat it; a lost one has zeros
+        copies = np.unique(values.reshape(-1, *values.shape[variable.lists :]), axis=0)
+        copies = copies[copies.reshape(len(copies), -1).any(1)]
+        values = copies if len(copies) == 1 else values
     return np.squeeze(values)
 
 
@@ -50,6 +54,14 @@ def text(variables: list[Variable], name: str) -> str | None:
     return ",".join(words) if words and all(isinstance(word, str) for word in words) else None
 
 
+def _is_impulse_response(variables: list[Variable], chosen: Variable | None) -> bool:
+    """Its gains end in [path, time], and would pass for [time, subcarrier]. The delays beside them give it away."""
+    delays = [x for x in variables if x.name.rpartition("/")[2].casefold() in ("tau", "arr_1") and len(x.shape) >= 3]
+    gains = [chosen] if chosen else variables
+    named = [x for x in gains if x.name.rpartition("/")[2].casefold() != "h" and len(x.shape) >= 6]
+    return any(a.shape[-2] == tau.shape[-1] and a is not tau for a in named for tau in delays)
+
+
 class Channel(NamedTuple):
     """The variable that holds the channel, or the two that hold its real and imaginary parts."""
 
@@ -57,14 +69,20 @@ class Channel(NamedTuple):
 
     @classmethod
     def named(cls, variables: list[Variable], name: str) -> "Channel":
-        if whole := find(variables, name):
-            return cls((whole,))
+        whole = find(variables, name)
+        require(
+            not _is_impulse_response(variables, whole),
+            "the file holds Sionna's impulse response (a, tau), and not the channel on its tones; save "
+            "cir_to_ofdm_channel(subcarrier_frequencies(tones, spacing_hz), a, tau), or paths.cfr(...) in Sionna RT",
+        )
+        if whole:
+            return cls((whole.check(),))
         pairs = [(f"{name}{joint}{re}", f"{name}{joint}{im}") for re, im in _PARTS for joint in ("_", "/", "")]
         for names in [*pairs, *(_PARTS[:2] if name == "h" else ())]:
             real, imaginary = (find(variables, part) for part in names)
             if real and imaginary:
                 require(
-                    real.shape == imaginary.shape,
+                    real.check().shape == imaginary.check().shape,
                     f"{real.name} has the shape {real.shape} but {imaginary.name} {imaginary.shape}",
                 )
                 return cls((real, imaginary))

@@ -241,7 +241,12 @@ def _check_shapes(now: _Values, then: _Values) -> None:
         )
 
 
+def check_link(link: Link) -> Link:
+    require(isinstance(link, Link), f"link must be a wtmp_jax.Link, not a {type(link).__name__}")
+    return link
+
+
 def aperture_of(link: Link) -> Aperture:
-    if (aperture := link.aperture) is None:
+    if (aperture := check_link(link).aperture) is None:
         raise ValueError("this method needs bs_positions; without them use 'auto', 'linear' or 'hold'")
     return aperture

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from .._numerics import TWO_PI, abs2, phasor, tiny
+from .._numerics import TWO_PI, abs2, is_traced, phasor, require, tiny
 
 _REACH, _STEPS = 4, 4  # delay cells that an alignment searches on each side, and grid points in each
 
@@ -33,6 +33,14 @@ class Radio(eqx.Module):
     sample_gain: Complex[Array, "*batch time"] | None = None
     sample_delay_s: Float[Array, "*batch time"] | None = None
     outliers: Bool[Array, "*batch time subcarrier"] | None = None
+
+    def __check_init__(self) -> None:
+        for name, part in vars(self).items():
+            if part is not None and not is_traced(part):
+                values, least = np.asarray(part), 1 + (name == "outliers")
+                require(values.dtype.kind in "biufc", f"{name} must hold numbers, not {values.dtype}")
+                require(values.ndim >= least, f"{name} needs {least} axes at least, not the shape {values.shape}")
+                require(np.isfinite(values).all(), f"{name} holds a value that is not finite")
 
     @property
     def uncalibrated(self) -> Array:

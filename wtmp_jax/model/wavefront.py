@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float
@@ -28,6 +29,14 @@ class Sources(eqx.Module):
     direction: Float[Array, "*source 3"]
     curvature: Float[Array, " *source"]
     active: Bool[Array, " *source"]
+
+    def __check_init__(self) -> None:
+        direction, curvature, active = (np.shape(x) for x in (self.direction, self.curvature, self.active))
+        require(
+            direction == (*curvature, 3) and active == curvature,
+            f"direction, curvature and active need the shapes [source, 3], [source] and [source], "
+            f"not {direction}, {curvature} and {active}",
+        )
 
     @classmethod
     def from_angles(cls, azimuth_deg: Any, elevation_deg: Any, distance_m: Any) -> "Sources":

@@ -2,9 +2,10 @@
 
 import dataclasses
 
-import equinox as eqx
+import numpy as np
 
 from .._numerics import require, setting
+from .._settings import Configured
 from ..estimation import PolarGrid
 from ..model.aperture import Aperture
 from ..model.sampling import Sampling
@@ -41,13 +42,15 @@ class Recipe:
 INGREDIENTS = tuple(field.name for field in dataclasses.fields(Recipe))
 
 
-class Settings(eqx.Module):
+class Settings(Configured):
     """The fields of `wtmp_jax.Paths`, which describes them."""
 
     max_paths: int = setting(512)
     max_rounds: int = setting(20)
     grid: PolarGrid = setting(PolarGrid())
-    without: tuple[str, ...] = setting((), converter=lambda names: (names,) if isinstance(names, str) else tuple(names))
+    without: tuple[str, ...] = setting(
+        (), converter=lambda names: tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    )
     calibrated: bool = setting(True)
 
     def __check_init__(self) -> None:

@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from .._numerics import abs2, eps, setting, times, tiny
+from .._notice import warn
+from .._numerics import abs2, eps, is_traced, setting, times, tiny
 from .._stages import frozen, light_stage, stage, when
 from ..estimation.ageing import phases_related
 from ..estimation.history import History
@@ -21,6 +23,7 @@ from ..pathwise.outlook import NOISE_DOUBT, Outlook
 from ..pathwise.routes import Route
 from ..pathwise.settings import is_tiny
 from .base import Prediction, Predictor, Target
+from .doubts import doubt
 from .linear import Linear
 from .paths import EVERYTHING, Paths
 from .rivals import Candidate, rivals
@@ -54,6 +57,13 @@ class Auto(Predictor):
     uses: ClassVar[tuple[str, ...]] = EVERYTHING
     costly_to_compile: ClassVar[bool] = True
 
+    def __call__(self, h: ArrayLike, link: Link, horizon: int, **keywords: Any) -> Prediction:
+        """See `predict`. Outside `jit`, it warns if little can be predicted."""
+        result = super().__call__(h, link, horizon, **keywords)
+        if not is_traced(result) and (words := doubt(h, keywords.get("pilots") or Pilots(), result)):
+            warn(words)
+        return result
+
     def _route(self, h: Any, link: Link, pilots: Pilots) -> Route:
         return Route.of(h, link, pilots, self.paths, must_search=False)
 
@@ -82,8 +92,8 @@ class Auto(Predictor):
         blend = _added(None, main.h, shares["paths"])
         for name in others:
             blend = when(used[name], partial(more, blend, name), blend)
-        related, doubt = _related_unless_tested(frozen(history), error, inherent, noise, unsynchronised)
-        related = when(doubt, lambda: _phases_related(frozen(history.h)), related)
+        related, untested = _related_unless_tested(frozen(history), error, inherent, noise, unsynchronised)
+        related = when(untested, lambda: _phases_related(frozen(history.h)), related)
         h, expected, weights = _shrunk(
             blend, frozen(history), shares, error, inherent, main.outlook, noise, unsynchronised, related
         )

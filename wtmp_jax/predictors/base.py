@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float
 
 from .._numerics import is_traced, require
+from .._settings import Configured
 from .._stages import driver, light_stage
 from ..estimation.found import FoundPaths
 from ..estimation.history import History, accepted, history_of
@@ -52,6 +53,12 @@ def check_horizon(horizon: int) -> int:
     require(whole, f"horizon must be a whole number (and a static argument under jit), not {horizon!r}")
     require(horizon >= 1, f"horizon must be at least 1, not {horizon}")
     return int(horizon)
+
+
+def check_guards(gamma: float = 1.0, **counts: int | None) -> None:
+    require(0 < gamma <= 1, f"gamma must be above 0 and at most 1, not {gamma}")
+    for name, count in counts.items():
+        require(count is None or count >= 1, f"{name} must be at least 1, not {count}")
 
 
 class Request(eqx.Module):
@@ -96,7 +103,7 @@ def refuse_unused(name: str, used: tuple[str, ...], pilots: Pilots, request: Req
         require(key in used, f"'{name}' cannot use {key}{flag}; 'auto' and 'paths' can")
 
 
-class Predictor(eqx.Module):
+class Predictor(Configured):
     """A method with its settings. It is hashable and has no array leaves, so `jit` takes it either way."""
 
     least_samples: ClassVar[int] = 2

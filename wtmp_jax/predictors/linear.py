@@ -14,7 +14,7 @@ from ..estimation.history import History
 from ..model import Link
 from ..pathwise.routes import Route
 from ..transforms.time_frequency import from_delay, to_delay
-from .base import Prediction, Predictor, Target
+from .base import Prediction, Predictor, Target, check_guards
 
 _LONGEST = 10
 
@@ -83,6 +83,9 @@ class Linear(Predictor):
     """
 
     order: int | None = setting(None)
+
+    def __check_init__(self) -> None:
+        check_guards(order=self.order)
 
     def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
         return Prediction(self.extrapolated(filled(history), history.link, horizon=len(target.ahead_s)))

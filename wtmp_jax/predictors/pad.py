@@ -13,7 +13,7 @@ from ..pathwise.routes import Route
 from ..transforms import AngularBasis, select_support
 from ..transforms.support import noise_ceiling
 from ..transforms.time_frequency import from_delay, to_delay
-from .base import Prediction, Predictor, Target, without_weak
+from .base import Prediction, Predictor, Target, check_guards, without_weak
 
 
 class Pad(Predictor):
@@ -29,6 +29,9 @@ class Pad(Predictor):
     max_poles: int | None = setting(None)
     truncate: bool = setting(True)
     unit_circle: bool = setting(True)
+
+    def __check_init__(self) -> None:
+        check_guards(self.gamma, order=self.order, max_poles=self.max_poles)
 
     def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
         noise = noise_of(history)

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import as_complex, require, setting
+from .._numerics import as_complex, is_traced, require, setting
+from .._settings import Configured
 from .._stages import driver, frozen, light_stage, stage, when
+from ..estimation.gaps import inspected
 from ..estimation.history import History, accepted, history_of
 from ..model import Link, Pilots, Radio
 from ..pathwise.observed import Observed
@@ -43,7 +46,7 @@ class TrackerState(NamedTuple):
     steps: Array
 
 
-class Tracker(eqx.Module):
+class Tracker(Configured):
     """`paths` on a sliding window. Each step polishes the last fit, and lets paths appear and die.
 
         state, first = tracker.start(h[:16], link)
@@ -67,8 +70,15 @@ class Tracker(eqx.Module):
         """Take in the next sample [ue, bs, subcarrier], and predict the `horizon` slots after it.
 
         Its `pilots` have a time axis of length 1, or none. They need a time or a combiner if those of `start` had.
+        Outside `jit`, a NaN that is no gap raises. Inside, `ok` is false until that sample has left the window.
         """
-        return stepped(self, state, sample, pilots or Pilots(), Request(self.horizon))
+        require(isinstance(state, TrackerState), f"state must come from start or step, not be a {type(state).__name__}")
+        require(pilots is None or isinstance(pilots, Pilots), f"pilots must be a wtmp_jax.Pilots, not {pilots!r}")
+        pilots = pilots or Pilots()
+        if not is_traced((sample, pilots.observed)) and np.shape(sample) == state.history.shape[1:]:
+            Pilots(observed=pilots.observed).check((1, *np.shape(sample)))
+            inspected(np.asarray(sample)[None], pilots.observed, lambda index: list(index[1:]))
+        return stepped(self, state, sample, pilots, Request(self.horizon))
 
 
 def started(

@@ -5,7 +5,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import require, setting
+from .._numerics import setting
 from .._stages import stage
 from ..estimation import PolarGrid, SphericalGrid, matrix_pencil, omp, somp
 from ..estimation.filling import filled
@@ -14,7 +14,7 @@ from ..estimation.noise import noise_of
 from ..pathwise.routes import Route
 from ..transforms import AngularBasis, TimeFrequencyBasis, WavefrontTransform, select_support, wavefront_transform
 from ..transforms.support import noise_ceiling
-from .base import Prediction, Predictor, Target, without_weak
+from .base import Prediction, Predictor, Target, check_guards, without_weak
 
 
 class Wtmp(Predictor):
@@ -46,10 +46,7 @@ class Wtmp(Predictor):
     differenced: bool = setting(False)
 
     def __check_init__(self) -> None:
-        require(self.pursuit in ("omp", "somp"), f"pursuit must be 'omp' or 'somp', not {self.pursuit!r}")
-        require(
-            self.support in ("energy", "magnitude"), f"support must be 'energy' or 'magnitude', not {self.support!r}"
-        )
+        check_guards(self.gamma, max_paths=self.max_paths, pencil_size=self.pencil_size, max_poles=self.max_poles)
 
     def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
         noise = noise_of(history)

@@ -18,6 +18,9 @@ class AngularBasis(eqx.Module):
 
     link: Link
 
+    def __check_init__(self) -> None:
+        aperture_of(self.link)
+
     def project(self, h: Complex[Array, "*batch bs subcarrier"]) -> Complex[Array, "*batch beam subcarrier"]:
         aperture = aperture_of(self.link)
         box = aperture.lattice.fill(aperture.gather(h, h.ndim - 2), -2)

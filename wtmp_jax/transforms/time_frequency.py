@@ -8,7 +8,9 @@ from jaxtyping import Bool, Complex, Float
 
 from .._numerics import abs2, cast, chunked, phasor, require, times
 from ..model import Link
+from ..model.link import check_link
 
+_MOST_BLOCKS = 256
 _CHUNK = 2**21  # entries of [beam, block, delay] in flight at once
 
 
@@ -34,22 +36,34 @@ class TimeFrequencyBasis(eqx.Module):
 
     The blocks are unitary, so the pseudo-inverse is D_dᴴ/Ns². With `samples` = 1 this is the plain DFT.
     Block (n_t, n_s) depends only on the product n_t·(n_s - 1), so `power` and `keep` work on the
-    distinct blocks, and `multiplicity` says how often each occurs.
+    distinct blocks, and `multiplicity` says how often each occurs. Past 256 of them, which is past 27 samples,
+    neighbours count as one: their delays differ by about samples·bandwidth/carrier/256 of a tap.
     """
 
     link: Link
     samples: int = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        require(self.samples >= 1, f"samples must be at least 1, not {self.samples}")
+        check_link(self.link)
+        whole = isinstance(self.samples, int | np.integer)
+        require(whole and self.samples >= 1, f"samples must be a whole number, at least 1, not {self.samples!r}")
 
     @property
     def _products(self) -> np.ndarray:
         return np.outer(np.arange(1, self.samples + 1), np.arange(self.samples)).ravel()
 
     @property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        products, counts = np.unique(self._products, return_counts=True)
+        if len(products) <= _MOST_BLOCKS:
+            return products, counts
+        group = np.unique(products * _MOST_BLOCKS // (products[-1] + 1), return_inverse=True)[1]
+        totals = np.bincount(group, counts).astype(int)
+        return np.bincount(group, products * counts) / totals, totals
+
+    @property
     def multiplicity(self) -> np.ndarray:
-        return np.unique(self._products, return_counts=True)[1]
+        return self._distinct[1]
 
     def _ramps(self, products: np.ndarray, steps: np.ndarray, like: Array) -> Array:
         """[block, step]: the phase that a block gains over a number of tone spacings."""
@@ -84,7 +98,7 @@ class TimeFrequencyBasis(eqx.Module):
 
     def _lag_ramps(self, like: Array) -> tuple[Array, Array]:
         """The ramps of the distinct blocks at tone lags k and k - Nf, which the same DFT bin sees."""
-        index, products = np.arange(self.link.band.lattice.size), np.unique(self._products)
+        index, products = np.arange(self.link.band.lattice.size), self._distinct[0]
         return self._ramps(products, index, like), self._ramps(products, index - len(index), like)
 
     def power(self, h: Complex[Array, "time beam subcarrier"]) -> Float[Array, "beam distinct delay"]:

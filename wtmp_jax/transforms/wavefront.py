@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex
 
-from .._numerics import abs2, cast, compiled, eps, phasor, times
+from .._numerics import abs2, cast, compiled, eps, phasor, require, times
 from ..model import Link, Sources
 from ..model.link import aperture_of
 from ..model.wavefront import excess
@@ -15,6 +15,9 @@ class WavefrontTransform(eqx.Module):
     """The paper's diagonal unitary matrix Bₙ, which brings spherical wavefronts nearer to plane ones."""
 
     diagonal: Complex[Array, " bs"]
+
+    def __check_init__(self) -> None:
+        require(jnp.ndim(self.diagonal) >= 1, f"diagonal must have one entry an antenna, not be {self.diagonal!r}")
 
     def apply(self, h: Complex[Array, "*batch bs subcarrier"]) -> Complex[Array, "*batch bs subcarrier"]:
         """Bₙ on every subcarrier: the paper's Q."""
