@@ -9,6 +9,7 @@ import figure4
 import figure5
 import figure6
 import figure7
+import long_history
 import radios
 import refinement
 import sensitivity
@@ -23,6 +24,7 @@ SCRIPTS = (
     figure5,
     figure6,
     figure7,
+    long_history,
     analysis,
     sensitivity,
     refinement,

@@ -18,9 +18,9 @@ def spreads(rays):
 )
 def test_the_papers_scenarios_have_the_printed_spreads(name, count, stated):
     for seed in range(8):
-        rays = scenario(name).draw(jax.random.key(seed))
+        rays, upright = (scenario(name, **x).draw(jax.random.key(seed)) for x in ({}, {"ue_slants_deg": (0.0,)}))
         assert rays.gain.shape == (count, 2, 1)
-        np.testing.assert_allclose(spreads(rays), stated, rtol=0.01)
+        np.testing.assert_allclose(spreads(upright), stated, rtol=0.01)  # whose antennas favour no ray
         assert 30 <= rays.departure.distance_m.min() < rays.departure.distance_m.max() <= 45
         assert np.sum(np.abs(rays.gain) ** 2) / 2 == pytest.approx(1, rel=1e-4)
         assert np.linalg.norm(rays.velocity) == pytest.approx(120 / 3.6)
@@ -32,6 +32,23 @@ def test_cdl_delays_are_normalised_to_the_delay_spread(model, count):
     power, delay = np.sum(np.abs(rays.gain) ** 2, (1, 2)), np.asarray(rays.delay_s, float)
     assert len(delay) == count and 20 <= rays.departure.distance_m.min() <= 21
     assert np.sqrt(np.cov(delay, aweights=power, ddof=0)) == pytest.approx(300e-9, rel=0.02)
+
+
+@pytest.mark.parametrize(("ue_deg", "bs_deg"), [(85.0, 0.0), (30.0, 45.0), (30.0, -45.0)])
+@pytest.mark.parametrize(("name", "xpr_db"), [("cdl-d", 11), ("cdl-e", 8), ("paper-los", 7)])
+def test_each_ray_couples_as_the_standard_says(name, xpr_db, ue_deg, bs_deg):
+    """TR 38.901, equations 7.5-28 and 7.5-29: the direct ray has diag(1, -1), and the others leak by 1/XPR."""
+    keys = jax.random.split(jax.random.key(0), 1 if name == "paper-los" else 20)
+
+    def direct_over_rest(ue_deg, bs_deg):
+        scene = scenario(name, ue_slants_deg=(ue_deg,), bs_slants_deg=(bs_deg,))
+        power = np.abs([scene.draw(key).gain[:, 0, 0] for key in keys]) ** 2
+        return 1 / np.mean(power[:, 1:].sum(1) / power[:, 0])
+
+    ue, bs = (np.array([np.cos(x), np.sin(x)]) for x in np.deg2rad([ue_deg, bs_deg]))
+    leak = 10 ** (-xpr_db / 10)
+    expected = (ue @ (bs * [1, -1])) ** 2 / (ue**2 @ [[1, leak], [leak, 1]] @ bs**2)
+    assert direct_over_rest(ue_deg, bs_deg) / direct_over_rest(0.0, 0.0) == pytest.approx(expected, rel=0.2)
 
 
 def test_the_circular_spread_of_two_rays_has_its_closed_form():

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from helpers import gaussian
 from scipy.linalg import hankel
 
 from wtmp_jax.estimation import matrix_pencil, prony
+from wtmp_jax.estimation.eigenvalues import by_iteration
 
 
 def tones(seed, count, samples):
@@ -46,3 +49,54 @@ def test_the_differenced_form_ignores_an_offset(x64):
 def test_zeros_give_zeros_and_a_finite_gradient():
     value, gradient = jax.value_and_grad(lambda x: matrix_pencil(x).at(9).real.sum())(np.zeros((2, 6), np.complex64))
     assert value == 0 and np.isfinite(gradient).all()
+
+
+def by_exact_svd(series, noise, fit, slots):
+    samples = len(series)
+    rows = samples // 2 + 1 if fit is matrix_pencil else samples - samples // 2
+    matrix = hankel(series[:rows], series[rows - 1 :])
+    u, singular, vh = np.linalg.svd(matrix[:, :-1], full_matrices=False)
+    rank = np.sum(singular**2 > noise * (rows**0.5 + (samples - rows) ** 0.5) ** 2)
+    inverse = vh[:rank].conj().T / singular[:rank] @ u[:, :rank].conj().T
+    if fit is matrix_pencil:
+        poles = np.linalg.eigvals(inverse @ matrix[:, 1:])
+    else:
+        poles = np.roots([1, *-(inverse @ matrix[:, -1])[::-1]])
+    poles = poles[np.argsort(-np.abs(poles))[:rank]]
+    past, future = (np.sign(poles) ** t[:, None] for t in (np.arange(samples), slots))
+    ridge = noise / np.mean(np.abs(series) ** 2) * np.eye(rank)
+    return future @ np.linalg.solve(past.conj().T @ past + ridge, past.conj().T @ series)
+
+
+@pytest.mark.parametrize("fit", [matrix_pencil, prony])
+@pytest.mark.parametrize(("samples", "count", "poles"), [(8, 20, 2), (20, 20, 5), (60, 5, 18), (400, 1, 50)])
+def test_any_history_gives_the_error_of_an_exact_svd(fit, samples, count, poles):
+    clean = np.concatenate([tones(seed, poles, samples + 32)[1] for seed in range(count)])
+    x, slots = (
+        clean[:, :samples] + 0.3 * gaussian(np.random.default_rng(0), len(clean), samples),
+        samples + np.arange(32),
+    )
+    ours, exact = fit(x.astype(np.complex64), 0.09).at(slots), [by_exact_svd(each, 0.09, fit, slots) for each in x]
+    errors = [np.sum(np.abs(np.asarray(y) - clean[:, samples:]) ** 2) for y in (ours, exact)]
+    assert abs(10 * np.log10(errors[0] / errors[1])) < 0.5
+
+
+@pytest.mark.parametrize("fit", [matrix_pencil, prony])
+def test_a_long_pencil_lowers_for_accelerators_and_has_a_gradient(fit):
+    x = np.concatenate([tones(0, 3, 40)[1][:2], np.zeros((1, 40))]).astype(np.complex64)
+    total = jax.jit(jax.grad(lambda scale: fit(scale * x, 1e-3).at(41).real.sum()))
+    assert total(1.0) == pytest.approx(tones(0, 3, 42)[1][:2, 41].real.sum(), abs=0.02)
+    text = total.trace(1.0).lower(lowering_platforms=("tpu",)).as_text()
+    assert not re.search(r"[<x]f64\b|lapack|callback", text)
+
+
+def test_the_eigenvalues_for_accelerators_are_those_of_lapack():
+    rng, ranks = np.random.default_rng(0), [0, 1, 7, 30, 48]
+    active = np.arange(48) < np.array(ranks)[:, None]
+    matrices = np.zeros((len(ranks), 48, 48), np.complex64)
+    for matrix, rank in zip(matrices[1:], ranks[1:], strict=True):
+        matrix[:rank, :rank] = np.linalg.qr(gaussian(rng, rank, rank))[0] + 0.02 * gaussian(rng, rank, rank)
+    found = np.asarray(jax.jit(by_iteration)(matrices, active))
+    assert np.isfinite(found).all()
+    for values, matrix, rank in zip(found[1:], matrices[1:], ranks[1:], strict=True):
+        assert np.abs(values[:rank, None] - np.linalg.eigvals(matrix[:rank, :rank])).min(0).max() < 1e-4

@@ -189,3 +189,22 @@ class TestTracker:
         assert np.sum(result.paths.active, 1)[np.array([10, 42, 70, 99])].tolist() == [3, 4, 2, 2]
         assert np.flatnonzero(~result.ok).tolist() == list(range(72, 72 + HISTORY))
         assert error_db(result.h[-1, 0], clean[-1]) < -45
+
+
+def test_a_tracker_refuses_a_lone_nan_and_takes_a_lost_sample():
+    (h, future), tracker = World.separated(0).episode(LINK), Tracker(HORIZON)
+    state, sample = tracker.start(h, LINK)[0], future[0].astype(np.complex64)
+    assert tracker.step(state, np.nan * sample)[1].ok
+    sample[0, 5, 2] = np.nan
+    with pytest.raises(ValueError, match=r"NaN at index \[0, 5, 2\]"):
+        tracker.step(state, sample)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_errors_do_not_become_paths(seed):
+    world = World.separated(seed, 7)
+    h = dataclasses.replace(world, gain=world.gain * 0.5 ** np.arange(7)).channel(LINK, np.arange(HISTORY + HORIZON))
+    rough = h * np.exp(1e-4j * np.random.default_rng(seed).standard_normal((len(h), 1, 1, 1)))  # as from float32 phases
+    for history in (h, rough):
+        result = run(history[:HISTORY].astype(np.complex64))
+        assert 7 <= result.paths.active.sum() <= 8 and error_db(result.h, h[HISTORY:]).max() < -50

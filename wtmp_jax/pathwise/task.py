@@ -12,6 +12,7 @@ from ..model.sampling import Sampling
 from .measured import Measured
 from .state import Fit
 
+_FAINTEST = 1e-7  # of the strongest path; ray tracers compute in single precision, whatever they save
 _UNEVEN_NOISE = 2.5  # signatures also keep the directions of the most noise, which makes its tail heavier
 
 
@@ -48,5 +49,9 @@ class Task(NamedTuple):
         return self.entries * level + by_time + self.threshold * fit.table.size.astype(level.dtype)
 
     def price(self, fit: Fit) -> Array:
-        """The energy that a path must explain."""
-        return jnp.maximum(self.threshold * fit.beliefs.noise, 0.1 * eps(self.entries) * self.entries)
+        """The energy that a path must explain.
+
+        Without noise that is set by rounding: the least ridge on the gains pays a strong path for splitting in two.
+        """
+        rounding = max(8 * eps(self.entries), _FAINTEST) * self.sampling.entries * jnp.max(fit.table.power)
+        return jnp.maximum(self.threshold * fit.beliefs.noise, rounding + 0.1 * eps(self.entries) * self.entries)

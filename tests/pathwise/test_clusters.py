@@ -1,0 +1,40 @@
+"""Small arrays, where the rays of a cluster cannot be told apart."""
+
+import re
+
+import jax
+import numpy as np
+from helpers import HISTORY, World, error_db, make_link
+
+from wtmp_jax import Auto, predict
+
+LINK = make_link(4, 4, 24)
+
+
+def rich(seed):
+    return World.clustered(seed, 5, 20, distance_m=np.full(100, 1e6), speed=6).episode(LINK, seed=seed)
+
+
+def test_their_statistics_beat_a_fit_of_paths_and_know_their_error():
+    ours, theirs, expected = [], [], []
+    for seed in range(6):
+        h, future = rich(seed)
+        result = predict(h, LINK, 4)
+        assert result.weights["clusters"][0] > 0.3 and not result.radio.effects
+        ours.append(error_db(result.h, future[:4]))
+        theirs.append(error_db(predict(h, LINK, 4, "paths").h, future[:4]))
+        expected.append(10 * np.log10(result.expected_nmse))
+    assert np.mean(ours) < np.mean(theirs) and np.abs(np.mean(ours, 0) - np.mean(expected, 0)).max() < 5
+
+
+def test_they_can_be_left_out_and_are_where_paths_are_resolved():
+    assert not predict(rich(0)[0], LINK, 4, Auto(clusters=False)).weights["clusters"].any()
+    h, future = World.separated(0).episode(LINK)
+    result = predict(h, LINK, 4)
+    assert not result.weights["clusters"].any() and error_db(result.h, future[:4]).max() < -38
+
+
+def test_they_lower_for_accelerators_with_a_gradient():
+    slope = jax.jit(jax.grad(lambda h: predict(h, LINK, 4, shift_hz=1e6).h.real.sum()))
+    text = slope.trace(np.ones((HISTORY, 1, 16, 24), np.complex64)).lower(lowering_platforms=("tpu",)).as_text()
+    assert not re.search(r"[<x]f64\b|lapack|callback", text)
