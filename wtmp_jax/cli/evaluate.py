@@ -113,7 +113,11 @@ def run(options: argparse.Namespace) -> None:
     require(Path(json_path).resolve() != Path(plot_path).resolve(), "--json and --plot name the same file")
     truth, link, shape = _truth(options, recording), recording.link, recording.h.shape[-4:]
     calibration, both = arguments.calibration(options, link), [items(x.h, x.pilots) for x in (recording, truth)]
-    tracks = [Track(*own, *other, link, calibration) for own, other in zip(*both, strict=True) if has_signal(*own)]
+    tracks = [
+        Track(h, own, clean, other, link, calibration)
+        for (h, own), (clean, other) in zip(*both, strict=True)
+        if has_signal(h, own)
+    ]
     empty = np.array([not has_signal(*own) for own in both[0]])
     methods = _methods(
         options, link, max((track.pilots for track in tracks), key=lambda x: len(x.simplified(link.slot_s).given))

@@ -51,8 +51,8 @@ class _Atoms(NamedTuple):
         weight = jnp.where(table.active, (table.power + tiny(table.power)) ** _SHARE, 0)
         places = (np.arange(_ATOMS, dtype=real) + 0.5) / _ATOMS * jnp.sum(weight)
         parent = jnp.minimum(jnp.searchsorted(jnp.cumsum(weight), places, method="compare_all"), len(weight) - 1)
-        draws = np.random.RandomState(0).standard_normal((_ATOMS, terms.dims + 1)).astype(real)
-        draws = jnp.where((parent == jnp.roll(parent, 1))[:, None], draws, 0)
+        normal = np.random.RandomState(0).standard_normal((_ATOMS, terms.dims + 1)).astype(real)
+        draws = jnp.where((parent == jnp.roll(parent, 1))[:, None], normal, 0)
         by_delay, by_angle = (jnp.where(x > 0, 1 / (x + tiny(x)), 0) for x in (resolution.delay, resolution.cosines))
         source = terms.source[parent] + jnp.pad(_ANGLE_RAD * draws[:, 1:] * by_angle[None], [(0, 0), (0, 1)])
         siblings = jnp.sum(parent[:, None] == parent[None], 1, real)
@@ -138,7 +138,7 @@ def _learned(process: _Process, y: Array, power: Array, likeness: Array) -> tupl
         return (1 - _POOLED) * x + _POOLED * kin @ x @ (blur / blur.sum(1, keepdims=True))
 
     def one_round(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        spectra, mean, *_ = state
+        spectra, mean = state[:2]
         powers = pooled(spectra, kin.T)
         whitener = process.whitener(powers)
         match, room = process.match(whitener, y), process.room(whitener)

@@ -42,7 +42,7 @@ class Checked(NamedTuple):
 class _Fits(NamedTuple):
     earlier: Fit
     later: Fit
-    count: Array
+    done: Array
     crowded: Array  # the first fit has rays that it cannot resolve...
     alone: Array  # ...and so many that there is no second
 
@@ -51,9 +51,9 @@ class _Fits(NamedTuple):
 def _withheld(task: Task, fits: _Fits, *, clusters: bool) -> tuple[Task, Effort]:
     """The task of the next fit. The second lacks the last sample that is not all outliers."""
     sampling = task.sampling
-    dropped = (jnp.arange(len(sampling.slots)) == task.weighted(fits.later).last) & (fits.count > 0)
+    dropped = (jnp.arange(len(sampling.slots)) == task.weighted(fits.later).last) & (fits.done > 0)
     shorter = task._replace(sampling=sampling.without(jnp.broadcast_to(dropped[:, None], sampling.counts.shape)))
-    return shorter, Effort(brief=sampling.plain & (fits.count == 0) & clusters)
+    return shorter, Effort(brief=sampling.plain & (fits.done == 0) & clusters)
 
 
 @light_stage
@@ -61,7 +61,7 @@ def _counted(task: Task, fits: _Fits, fit: Fit, effort: Effort) -> _Fits:
     may = effort.brief & ~fit.radio.outliers.any()
     crowded, alone = (may & unresolved(fit, task.sampling, least) for least in (_SEVERAL, HOPELESS))
     earlier = jax.tree.map(partial(jnp.where, alone), fit, fits.later)
-    return _Fits(earlier, fit, fits.count + jnp.where(alone, 2, 1), fits.crowded | crowded, alone)
+    return _Fits(earlier, fit, fits.done + jnp.where(alone, 2, 1), fits.crowded | crowded, alone)
 
 
 def _both_fits(observed: Observed, settings: Settings, clusters: bool) -> _Fits:
@@ -72,8 +72,8 @@ def _both_fits(observed: Observed, settings: Settings, clusters: bool) -> _Fits:
         task, effort = _withheld(whole, fits, clusters=clusters)
         return _counted(task, fits, observed._replace(task=task).fit(settings, start, effort), effort)
 
-    no = np.False_
-    return repeat(lambda fits: fits.count < 2, one_more, _Fits(start, start, jnp.zeros((), int), no, no))
+    no = jnp.zeros((), bool)
+    return repeat(lambda fits: fits.done < 2, one_more, _Fits(start, start, jnp.zeros((), int), no, no))
 
 
 @light_stage

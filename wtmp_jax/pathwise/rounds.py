@@ -168,8 +168,9 @@ def one_round(task: Task, state: Round, settings: Settings, effort: Effort) -> R
         return proposals(task, state.fit, residual, grid=settings.grid, recipe=common, irregular=irregular)
 
     def improved() -> Round:
-        table, *rest, rules = _prepared(task, state, plan, when(plan.pursue, pursued, nothing), residual, recipe=common)
-        table = visit_all(table, *rest, rules)
+        found = when(plan.pursue, pursued, nothing)
+        table, left, window, rules = _prepared(task, state, plan, found, residual, recipe=common)
+        table = visit_all(table, left, window, rules)
         return _concluded(
             task, state, table, rules, plan, settings.max_rounds, recipe=_in_play(common, table, state.fit)
         )
