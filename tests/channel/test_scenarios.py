@@ -28,7 +28,7 @@ def test_the_papers_scenarios_have_the_printed_spreads(name, count, stated):
 
 @pytest.mark.parametrize(("model", "count"), [("a", 460), ("b", 460), ("c", 480), ("d", 261), ("e", 281)])
 def test_cdl_delays_are_normalised_to_the_delay_spread(model, count):
-    rays = scenario(f"cdl-{model}", distance_m=(20, 30)).draw(jax.random.key(0))
+    rays = scenario(f"cdl-{model}", distance_m=(20, 30), ue_slants_deg=(0.0,)).draw(jax.random.key(0))
     power, delay = np.sum(np.abs(rays.gain) ** 2, (1, 2)), np.asarray(rays.delay_s, float)
     assert len(delay) == count and 20 <= rays.departure.distance_m.min() <= 21
     assert np.sqrt(np.cov(delay, aweights=power, ddof=0)) == pytest.approx(300e-9, rel=0.02)

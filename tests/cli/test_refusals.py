@@ -145,10 +145,12 @@ def test_cut_and_empty_files(refused, name, share):
     refused(PREDICT.replace("in.npz", name), "cut short" if share else "empty")
 
 
-@pytest.mark.parametrize("content", [b"1,2,3\n", pickle.dumps(CLEAN)])
-def test_other_formats(refused, content):
+@pytest.mark.parametrize(
+    ("content", "cause"), [(b"1,2,3\n", "its format is not"), (pickle.dumps(CLEAN), "pickle")], ids=["text", "pickle"]
+)
+def test_other_formats(refused, content, cause):
     Path("in.npz").write_bytes(content)
-    refused(PREDICT, "its format is not")
+    refused(PREDICT, cause)
 
 
 class Trap:

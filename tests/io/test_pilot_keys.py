@@ -10,7 +10,7 @@ from wtmp_jax.io import ChannelWarning, load, save
 
 RNG, LINK = np.random.default_rng(0), make_link(4, 2, 6)
 KEYS = {key: getattr(LINK, key) for key in ("bs_positions", "carrier_hz", "subcarrier_hz", "slot_s")}
-OBSERVED, TIMES = RNG.random((5, 1, 1, 6)) < 0.6, 1.8e9 + np.cumsum(RNG.random(5))
+OBSERVED, TIMES = RNG.random((5, 1, 1, 6)) < 0.6, 1.8e9 + 1e-3 * np.cumsum(RNG.random(5))
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])

@@ -128,14 +128,14 @@ def test_absolute_tones_in_single_precision_are_put_back_on_their_grid():
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
-        ({"tone_spacing_hz": 1e3}, [-3, -2, -1, 0, 1, 2]),
-        ({"tone_spacing_hz": 1e3, "tone_order": "fft"}, [0, 1, 2, -3, -2, -1]),
-        ({"tone_spacing_hz": 1e3, "tone_order": "no-dc"}, [-3, -2, -1, 1, 2, 3]),
-        ({"bandwidth_hz": 6e3, "tone_order": "from-zero"}, [0, 1, 2, 3, 4, 5]),
+        ({"tone_spacing_hz": 1e6}, [-3, -2, -1, 0, 1, 2]),
+        ({"tone_spacing_hz": 1e6, "tone_order": "fft"}, [0, 1, 2, -3, -2, -1]),
+        ({"tone_spacing_hz": 1e6, "tone_order": "no-dc"}, [-3, -2, -1, 1, 2, 3]),
+        ({"bandwidth_hz": 6e6, "tone_order": "from-zero"}, [0, 1, 2, 3, 4, 5]),
     ],
 )
 def test_tone_orders(options, expected):
-    assert (load(CLEAN, **options).link.subcarrier_hz / 1e3).tolist() == expected
+    assert (load(CLEAN, **options).link.subcarrier_hz / 1e6).tolist() == expected
 
 
 @pytest.mark.parametrize(

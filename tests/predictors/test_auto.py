@@ -28,6 +28,7 @@ def varied(seed, samples):
     return worlds[kind].episode(LINK, -3 if kind == 3 else 20, samples, seed)
 
 
+@pytest.mark.filterwarnings("ignore:little can be predicted")
 def test_it_does_no_harm_and_knows_its_error():
     real, expected = [], []
     for seed in range(42):
@@ -86,6 +87,7 @@ def test_it_predicts_the_shape_when_every_sample_has_a_random_phase(link, seed):
 
 
 @pytest.mark.parametrize("method", ["hold", "linear", "auto"])
+@pytest.mark.filterwarnings("ignore:little can be predicted")
 def test_the_smallest_inputs_work(method):
     link = make_link(1, 1, 1)
     h = np.exp(0.3j * np.arange(3)).reshape(3, 1, 1, 1)

@@ -54,7 +54,8 @@ def test_all_true_observed_gives_the_plain_result():
     "observed", [T == 15, F == 3, B == 0, B // 2 % 4 == 0, (T > 13) & (F < 2), T % 4 == 3], ids=range(6)
 )
 def test_a_thin_pattern_is_never_confidently_wrong(observed):
-    result = declared(H, observed)
+    with pytest.warns(ChannelWarning, match="little can be predicted.*pilots measure too little"):
+        result = declared(H, observed)
     assert np.all(error_db(result.h, FUTURE) < 10 * np.log10(result.expected_nmse) + 10)
 
 

@@ -101,6 +101,9 @@ def _fit(
 
         def with_amplitudes(poles: Array, active: Array) -> tuple[Array, ...]:
             poles = jnp.where(active & (abs2(poles) > 1e-12), poles, 1)
+            if prony or not few:  # those come sorted by size, where rounding decides, and a gradient finds them anew
+                angle = jnp.where(active, jnp.angle(lax.stop_gradient(poles)), jnp.inf)
+                poles = jnp.take_along_axis(poles, jnp.argsort(angle, axis=0), 0)
             frequency, growth = jnp.arctan2(poles.imag, poles.real) / TWO_PI, jnp.zeros_like(poles.real)
             if not unit_circle:
                 growth = jnp.minimum(jnp.log(abs2(poles)) / 2, min(1, _MOST_GROWTH / len(series)))

@@ -50,6 +50,7 @@ def read(path: Path) -> dict[str, Node]:
 
     with path.open("rb") as file:
         header, length = file.read(_HEADER_BYTES), path.stat().st_size
+        require(len(header) == _HEADER_BYTES, "its header is not whole")
         order = ">" if header.endswith(b"MI") else "<"
         while (start := file.tell()) < length:
             code, size = struct.unpack(f"{order}II", file.read(8))

@@ -17,7 +17,9 @@ _MOST_BYTES = 2**24
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _NUMERAL = re.compile(r"['(]?\s*[-+−–]?\s*[.,]?\d[-+\d.,'’ eEdD]*\)?\s*(%|°|[cmµμ]?m)?")  # what is meant as a number
 _MARKS = ".,"
-_COMMENT = re.compile(r"(?<!#)#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*(?:[,;\t|]|$)).*|^\s*(```|#).*")  # but not #DIV/0! or ####
+_COMMENT = re.compile(
+    r"(?<!#)#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*(?:[,;\t|]|$)).*|^\s*(```.*|#+\s*$)"
+)  # but not #DIV/0! or ####
 
 
 class Table(NamedTuple):

@@ -8,7 +8,6 @@ from ..estimation.ageing import correlation
 from ..model import Pilots
 from .base import Prediction
 
-DOUBT_WARNING = "little can be predicted"
 _HOPELESS = 0.5  # the expected error of the first step
 
 
@@ -26,4 +25,6 @@ def doubt(h: Any, pilots: Pilots, result: Prediction) -> str:
             f"the samples do not follow from each other (neighbours correlate by {correlation(h[-64:])[1]:.2f}). They "
             "may be separate draws, as when a batch axis is read as time; or too far apart for the speed; or noise"
         )
-    return f"{DOUBT_WARNING}, with an expected NMSE of {10 * np.log10(expected):.1f} dB at the first step: {why}"
+    return (
+        f"little can be predicted, with an expected NMSE of {10 * np.log10(expected):.1f} dB at the first step: {why}"
+    )
