@@ -38,3 +38,10 @@ def test_they_lower_for_accelerators_with_a_gradient():
     slope = jax.jit(jax.grad(lambda h: predict(h, LINK, 4, shift_hz=1e6).h.real.sum()))
     text = slope.trace(np.ones((HISTORY, 1, 16, 24), np.complex64)).lower(lowering_platforms=("tpu",)).as_text()
     assert not re.search(r"[<x]f64\b|lapack|callback", text)
+
+
+def test_real_phase_errors_are_still_found():
+    h, future = World.separated(0).episode(LINK, 30)
+    gains = np.exp(0.2j * np.random.default_rng(0).standard_normal((16, 1))).astype(h.dtype)
+    result = predict(h * gains, LINK, 4)
+    assert result.radio.uncalibrated and error_db(result.h, future[:4] * gains).max() < -35

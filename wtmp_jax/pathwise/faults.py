@@ -22,7 +22,7 @@ from .state import Effects, Fit
 _WITNESSES = 8  # the strongest paths
 _APART_RAD = 3.0  # nearer paths share what is left around them anyway
 _AGREEMENT, _SCORE = 0.5, 4.5  # the least correlation between paths, and its least standard score
-_AGREEMENT_OF_BEAMS = 0.15
+_AGREEMENT_OF_BEAMS, _AGREEMENT_OF_FEW_BEAMS = 0.15, 0.4  # clusters fill all of a few beams too
 _QUARTILE = 0.29  # of the power of white noise, over its mean
 _ROUGH = 0.1  # the least share of the common part that polynomials do not explain
 _ABOVE_NOISE = 3.0
@@ -71,7 +71,8 @@ def _across_the_array(
     beams = jnp.fft.fft(times(seen, taper[:, None] * lax.rsqrt(jnp.sum(taper**2))), axis=0)
     power = abs2(beams @ weight.astype(beams.dtype))
     quiet = jnp.sort(power)[len(power) // 4] / _QUARTILE
-    agree = _agree(times(beams, lax.rsqrt(abs2(beams) + noise)), len(seen) / 2, weight, pairs, _AGREEMENT_OF_BEAMS)
+    least = _AGREEMENT_OF_BEAMS if len(seen) >= _MANY_SITES else _AGREEMENT_OF_FEW_BEAMS
+    agree = _agree(times(beams, lax.rsqrt(abs2(beams) + noise)), len(seen) / 2, weight, pairs, least)
     white = alone & (quiet > _FLAT * jnp.mean(power)) & (quiet > _ABOVE_NOISE * noise) & (len(seen) >= _MANY_SITES)
     return (agree & (quiet > noise)) | white
 
