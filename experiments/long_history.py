@@ -2,12 +2,20 @@
 
 import numpy as np
 from common import Run, curve, doubling_axis, launch
-from trials import SNRS_DB, efficiencies
+from jax import Array
+from trials import SNRS_DB, efficiencies, errors, simulate
 
 from wtmp_jax import Wtmp
+from wtmp_jax.channel import Scenario
 from wtmp_jax.evaluation.plots import panels
 
 _AT_DB = 10
+
+
+def in_motion(keys: Array, scenes: dict[str, Scenario], history: int) -> dict[str, np.ndarray]:
+    """The NMSE of `wtmp` one slot ahead and at the last horizon."""
+    each = {name: errors(simulate(keys, x, history=history), x, {"wtmp": "wtmp"}) for name, x in scenes.items()}
+    return {name: error["wtmp"][:, [0, -1]] for name, error in each.items()}
 
 
 def main(run: Run) -> None:
@@ -17,6 +25,9 @@ def main(run: Run) -> None:
         run.sweep(f"history-{n}", efficiencies, 1, scene=scene, methods=methods, users=run.users, history=n)
         for n in histories
     ]
+    scenes = {name: run.scene(name, tones=1) for name in ("sparse", "moving", "street")}
+    for name, error in run.sweep("history-motion", in_motion, 2, scenes=scenes, history=histories[-1]).items():
+        print(f"wtmp on '{name}' from {histories[-1]} samples: {(10 * np.log10(error.mean(0))).round(1)} dB")
     at, (figure, (axes,)) = list(SNRS_DB).index(_AT_DB), panels(1)
     for name in methods:
         shares = np.stack([100 * each[name][:, at] / each["stationary"][:, at] for each in results], 1)
