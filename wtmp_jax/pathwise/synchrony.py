@@ -70,8 +70,8 @@ def _tonal(series: Complex[Array, "trial cell offset slot"], sampling: Sampling)
 
 
 @stage
-def _strong_beams(data: Array, sampling: Sampling, band: Lattice) -> tuple[Array, Array, Array]:
-    """Also the share of their power that is in tones, and whether that is too little."""
+def _strong_beams(data: Array, sampling: Sampling, band: Lattice) -> tuple[Array, Array, Array, Array]:
+    """Also the share of their power that is in tones, how steady their phase is, and whether both are too low."""
     data, taper = join(kept(data, sampling)), jnp.hanning(len(data) + 2)[1:-1].astype(sampling.tones.dtype)
     beams = jnp.fft.fft(times(data, taper[:, None, None, None]).transpose(1, 2, 3, 0))
     channel, beam = jnp.divmod(_peaks(abs2(beams).sum((1, 2)), _BEAMS), len(data))
@@ -80,19 +80,27 @@ def _strong_beams(data: Array, sampling: Sampling, band: Lattice) -> tuple[Array
     series, tonal = raw[:, _STEPS], _tonal(raw[None], sampling)[0]
     bends = series[:, 2:] * series[:, :-2] * series[:, 1:-1].conj() ** 2
     bends = times(bends, (jnp.mean(abs2(series), 1, keepdims=True) + tiny(tonal)) ** -1.5)
-    return beams, tonal, (tonal < _WILD) & (jnp.sum(bends.real) <= _STEADY * jnp.sum(jnp.abs(bends)))
+    steady = jnp.sum(bends.real) / (jnp.sum(jnp.abs(bends)) + tiny(tonal))
+    return beams, tonal, steady, (tonal < _WILD) & (steady <= _STEADY)
 
 
 @stage
-def _guess(beams: Array, before: Array, sampling: Sampling, band: Lattice, radio: Hardware) -> Hardware:
+def _guess(beams: Array, before: Array, steady: Array, sampling: Sampling, band: Lattice, radio: Hardware) -> Hardware:
     late = _timing(_profiles(beams, sampling, band), sampling)
     cells = _cells(beams * phasor(late[:, None] * sampling.tones[None])[None], sampling, band)
     phases = phasor(jnp.angle(cells[:, _STEPS]) / (2 * np.pi))
     after = _tonal(cells[None] * phases.conj()[:, None, None], sampling)
     works = jnp.max(after) > before + jnp.minimum(_GAIN, (1 - before) / 2)
+    # Any cell turns itself and its copies into tones. If the phase is half steady, other cells must bear the guess out.
+    series, phase = cells[:, _STEPS], phases[jnp.argmax(after)]
+    own = series[jnp.argmax(after)]
+    copy = 2 * abs2(series @ own.conj()) > jnp.sum(abs2(series), 1) * jnp.sum(abs2(own))
+    others = jnp.where(copy[:, None, None], 0, cells)
+    without, with_it = _tonal(jnp.stack([others, others * phase.conj()[None, None]]), sampling)
+    works &= (with_it > without + _GAIN / 2) | (jnp.max(after) > _WILD) | (steady < _STEADY / 2)
     return radio._replace(
         effects=radio.effects._replace(samples=works),
-        sample_gain=jnp.where(works, phases[jnp.argmax(after)], 1),
+        sample_gain=jnp.where(works, phase, 1),
         sample_delay=jnp.where(works, late, 0),
     )
 
@@ -101,5 +109,5 @@ def synchronised(
     data: Float[Array, "site channel slot tone"], sampling: Sampling, band: Lattice, radio: Hardware
 ) -> Hardware:
     """The radio with that guess for split data, or as it was if the samples are in step already, or nearly."""
-    beams, tonal, wild = _strong_beams(data, sampling, band)
-    return when(wild, lambda: _guess(beams, tonal, sampling, band, radio), radio)
+    beams, tonal, steady, wild = _strong_beams(data, sampling, band)
+    return when(wild, lambda: _guess(beams, tonal, steady, sampling, band, radio), radio)
