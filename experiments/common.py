@@ -30,10 +30,12 @@ from wtmp_jax.io.process import prepare
 from wtmp_jax.predictors import METHODS, Method
 
 HISTORY, HORIZON, PILOT_SNR_DB = 16, 32, 20.0
+LONG_HISTORY = 362  # the 2P + 2 samples that the paper's theorem asks for, with 180 rays
 PREDICTORS: dict[str, Method] = {
     **METHODS,
     "wtmp-omp": Wtmp(pursuit="omp", refined=False),
     "wtmp-somp": Wtmp(pursuit="somp", refined=False),
+    "wtmp-plain": Wtmp(wavefront=False),
 }
 LABELS = {
     "stationary": "Stationary",
@@ -42,6 +44,7 @@ LABELS = {
     "wtmp-omp": "WTMP, grid",
     "wtmp-somp": "WTMP-SOMP, grid",
     "wtmp": "WTMP, refined",
+    "wtmp-plain": "WTMP, no matrix",
     "bound": "Cramér-Rao bound",
 }
 # Left out of a description while at their defaults, so that sweeps saved without them still resume.
@@ -88,6 +91,10 @@ class Run(eqx.Module):
     @property
     def users(self) -> int:
         return 4 if self.quick else 16
+
+    @property
+    def long_history(self) -> int:
+        return 2 * HISTORY if self.quick else LONG_HISTORY
 
     def scene(self, name: str = "paper", **changes: Any) -> Scenario:
         """A scenario. A quick run has an eighth of the columns, a quarter of the tones and few rays."""
@@ -139,9 +146,15 @@ class Run(eqx.Module):
             print(f"Saved {self.out / name}.png")
 
 
+def interval(drops: np.ndarray) -> np.ndarray:
+    """The ends of a 95% bootstrap interval of the mean over the first axis. From under 8 drops it is too narrow."""
+    counts = np.random.default_rng(0).multinomial(len(drops), np.full(len(drops), 1 / len(drops)), 2000)
+    return np.percentile(np.tensordot(counts / len(drops), drops, 1), [2.5, 97.5], 0)
+
+
 def curve(axes: Axes, x: Any, drops: np.ndarray, method: str, in_db: bool = False, **options: Any) -> None:
-    """The mean of drops[drop, x], in a band from the lowest drop to the highest."""
-    mean, low, high = (10 * np.log10(y) if in_db else y for y in (drops.mean(0), drops.min(0), drops.max(0)))
+    """The mean of drops[drop, x], in the band of its `interval`."""
+    mean, low, high = (10 * np.log10(y) if in_db else y for y in (drops.mean(0), *interval(drops)))
     look: dict[str, Any] = (
         {"label": LABELS.get(method, method), "markevery": max(1, len(mean) // 8)} | style(method) | options
     )

@@ -1,19 +1,15 @@
 """Figure 2: spectral efficiency against SNR at 60, 120 and 150 km/h."""
 
 from common import Run, launch
-from trials import efficiencies, plot_efficiencies
+from trials import both_histories
 
 from wtmp_jax.evaluation.plots import panels
 
 
 def main(run: Run) -> None:
-    figure, axes = panels(3)
-    methods = run.methods("hold", "pad", "wtmp-omp", "wtmp", "paths")
-    for each, speed in zip(axes, (60, 120, 150), strict=True):
-        settings = {"scene": run.scene(), "methods": methods, "users": run.users, "speeds_kmh": [speed]}
-        plot_efficiencies(
-            each, run.sweep(f"figure2-{speed}", efficiencies, 2, **settings), f"{speed} km/h, 16 ms ahead"
-        )
+    figure, axes = panels(3, 2)
+    for column, speed in enumerate((60, 120, 150)):
+        both_histories(run, f"figure2-{speed}", axes[column::3], f"{speed} km/h", run.scene(), speeds_kmh=[speed])
     run.save("figure2", figure)
 
 

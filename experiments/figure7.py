@@ -1,16 +1,14 @@
 """Figure 7: spectral efficiency with a line of sight and 7 clusters."""
 
 from common import Run, launch
-from trials import efficiencies, plot_efficiencies
+from trials import both_histories
 
 from wtmp_jax.evaluation.plots import panels
 
 
 def main(run: Run) -> None:
-    methods = run.methods("hold", "pad", "wtmp-omp", "wtmp", "paths")
-    results = run.sweep("figure7", efficiencies, 2, scene=run.scene("paper-los"), methods=methods, users=run.users)
-    figure, (axes,) = panels(1)
-    plot_efficiencies(axes, results, "Line of sight, 120 km/h, 16 ms ahead")
+    figure, axes = panels(2)
+    both_histories(run, "figure7", axes, "Line of sight", run.scene("paper-los"))
     run.save("figure7", figure)
 
 

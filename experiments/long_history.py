@@ -1,11 +1,10 @@
 """Spectral efficiency against the length of the history, up to the 2P + 2 samples of the paper's theorem."""
 
 import numpy as np
-from common import Run, curve, doubling_axis, launch
+from common import HISTORY, LONG_HISTORY, Run, curve, doubling_axis, launch
 from jax import Array
-from trials import SNRS_DB, efficiencies, errors, simulate
+from trials import SNRS_DB, efficiencies, errors, narrowed, simulate
 
-from wtmp_jax import Wtmp
 from wtmp_jax.channel import Scenario
 from wtmp_jax.evaluation.plots import panels
 
@@ -19,8 +18,8 @@ def in_motion(keys: Array, scenes: dict[str, Scenario], history: int) -> dict[st
 
 
 def main(run: Run) -> None:
-    scene, histories = run.scene(tones=1, ue_slants_deg=(0.0,)), run.points(16, 64, 362)
-    methods = run.methods("hold", "pad", "wtmp") | {"wtmp without the matrix": Wtmp(wavefront=False)}
+    scene, histories = narrowed(run.scene()), [HISTORY, run.long_history] if run.quick else [HISTORY, 64, LONG_HISTORY]
+    methods = run.methods("hold", "pad", "wtmp-omp", "wtmp-plain", "wtmp", "linear", "paths", "auto")
     results = [
         run.sweep(f"history-{n}", efficiencies, 1, scene=scene, methods=methods, users=run.users, history=n)
         for n in histories

@@ -14,6 +14,7 @@ import radios
 import refinement
 import sensitivity
 import settings_search
+import small_arrays
 import streets
 from common import launch
 
@@ -30,6 +31,7 @@ SCRIPTS = (
     refinement,
     streets,
     radios,
+    small_arrays,
     error_constants,
     ablation,
     settings_search,

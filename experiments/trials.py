@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import HISTORY, HORIZON, PILOT_SNR_DB, curve, split
+from common import HISTORY, HORIZON, PILOT_SNR_DB, Run, curve, split
 from jax import Array
 from matplotlib.axes import Axes
 
@@ -16,6 +16,7 @@ from wtmp_jax.evaluation import ezf_precoder, nmse, sharded_map, spectral_effici
 from wtmp_jax.predictors import Method
 
 SNRS_DB = np.arange(0, 31, 5.0)
+AT_LENGTH = ("hold", "pad", "wtmp-plain", "wtmp")  # the methods that get the long history
 Users = tuple[np.ndarray, np.ndarray]  # the noisy history and the true future of each
 
 
@@ -80,6 +81,23 @@ def efficiencies(
         results[name] = _efficiency(known.reshape(truth.shape), truth)
         results[f"{name} nmse"] = error[:, -1].reshape(len(keys), users).mean(1)
     return results
+
+
+def narrowed(scene: Scenario) -> Scenario:
+    """With one tone and one user antenna, which keeps a long history affordable."""
+    return dataclasses.replace(scene, tones=1, ue_slants_deg=(0.0,))
+
+
+def both_histories(
+    run: Run, name: str, axes: Sequence[Axes], title: str, scene: Scenario, more: Sequence[str] = (), **settings: Any
+) -> None:
+    """Spectral efficiency from the usual history on one of the `axes`, and from the long one on the other."""
+    methods = run.methods("hold", "pad", "wtmp-omp", *more, "wtmp", "paths")
+    short = run.sweep(name, efficiencies, 2, scene=scene, methods=methods, users=run.users, **settings)
+    plot_efficiencies(axes[0], short, f"{title}\n{HISTORY} samples")
+    settings |= {"scene": narrowed(scene), "methods": run.methods(*AT_LENGTH), "history": run.long_history}
+    long = run.sweep(f"{name}-long", efficiencies, 1, users=run.users, **settings)
+    plot_efficiencies(axes[1], long, f"{title}\n{run.long_history} samples, one tone")
 
 
 def plot_efficiencies(axes: Axes, results: Mapping[str, np.ndarray], title: str) -> None:

@@ -19,6 +19,7 @@ _STYLES = {
     "wtmp-omp": ("#56b4e9", "s"),
     "wtmp-somp": ("#009e73", "D"),
     "wtmp": ("#0050a0", "^"),
+    "wtmp-plain": ("#bcbd22", "d"),
     "linear": ("#8c564b", "P"),
     "paths": ("#d62728", "o"),
     "tracker": ("#e377c2", "*"),

@@ -1,0 +1,139 @@
+"""The test of CSI-4CAST (arXiv 2510.12996), rebuilt: 32 antennas at 2.4 GHz on CDL channels, 4 steps from 16."""
+
+import dataclasses
+import itertools
+import time
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import HISTORY, Run, curve, interval, launch
+from jax import Array
+
+from wtmp_jax import predict
+from wtmp_jax.channel import Scenario, add_noise, synthesize
+from wtmp_jax.channel.clusters import uniforms
+from wtmp_jax.evaluation.plots import panels
+from wtmp_jax.model.wavefront import unit_vector
+from wtmp_jax.predictors import Method
+
+STEPS, DUPLEX_HZ = 4, 13.5e6  # the downlink lies so far above the uplink
+SCENE = Scenario(
+    columns=4,
+    rows=4,
+    bs_slants_deg=(-45.0, 45.0),
+    ue_slants_deg=(0.0,),
+    carrier_hz=2.4e9,
+    tones=300,
+    tone_spacing_hz=30e3,
+    slot_s=2.352e-3,
+    distance_m=None,
+    delay_spread_s=1.0,
+)
+FACTORS = {"delay spread (ns)": (30, 100, 300), "speed (m/s)": (1, 10, 30), "SNR (dB)": (0, 5, 10, 15, 20, 25)}
+PUBLISHED = {"TDD": {"CSI-4CAST": 0.128, "LLM4CP": 0.148, "PAD": 0.241}, "FDD": {"CSI-4CAST": 0.283}}
+_BEAMWIDTH_DEG, _FLOOR_DB = 65, 30
+
+
+def element_gain(direction: Array) -> Array:
+    """The amplitude toward each direction [ray, 3] of the element in TR 38.901 table 7.3-1, which faces +x."""
+    off_axis = jnp.stack([jnp.arctan2(direction[:, 1], direction[:, 0]), jnp.arcsin(direction[:, 2])])
+    loss_db = 12 * jnp.sum((jnp.rad2deg(off_axis) / _BEAMWIDTH_DEG) ** 2, 0)
+    return 10 ** (-jnp.minimum(loss_db, _FLOOR_DB) / 20)
+
+
+@partial(jax.jit, static_argnames="scene")
+def both_bands(key: Array, spread_ns: float, speed_m_s: float, *, scene: Scenario) -> Array:
+    """[band, time, ue, bs, tone]. The zenith and the azimuth of the user's heading are both uniform."""
+    keys, link = jax.random.split(key), scene.link()
+    rays, (azimuth, zenith) = scene.draw(keys[0]), np.pi * uniforms(keys[1], (2,))[0]
+    rays = dataclasses.replace(
+        rays,
+        gain=rays.gain * element_gain(rays.departure.direction)[:, None, None].astype(rays.gain.dtype),
+        delay_s=rays.delay_s * spread_ns * 1e-9,
+        velocity=speed_m_s * unit_vector(2 * azimuth, zenith),
+    )
+    links = link, dataclasses.replace(link, subcarrier_hz=link.subcarrier_hz + DUPLEX_HZ)
+    return jnp.stack([synthesize(rays, each, np.arange(HISTORY + STEPS), delay_drift=False) for each in links])
+
+
+def scores(forecast: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
+    """The published figure, a mean of one ratio for each antenna and step, and one ratio for the whole channel."""
+    error, power = (np.sum(np.abs(x) ** 2, -1) for x in (forecast - truth, truth))
+    return np.mean(error / power), error.sum() / power.sum()
+
+
+def _drop(
+    key: Array, scene: Scenario, cases: Sequence[Sequence[int]], methods: Mapping[str, Method]
+) -> dict[str, list]:
+    results: dict[str, list] = {}
+    link = scene.link()
+    for index, (spread_ns, speed_m_s, snr_db) in enumerate(cases):
+        keys = jax.random.split(jax.random.fold_in(key, index))
+        bands = np.asarray(both_bands(keys[0], spread_ns, speed_m_s, scene=scene))
+        history = np.asarray(add_noise(keys[1], bands[0, :HISTORY], snr_db))
+        for name, method in methods.items():
+            for duplex, band in zip(PUBLISHED, bands, strict=True):
+                if duplex == "TDD" or name == "auto":  # the others refuse another band
+                    start, shift = time.perf_counter(), {"shift_hz": DUPLEX_HZ} if duplex == "FDD" else {}
+                    forecast = np.asarray(predict(history, link, STEPS, method, **shift).h)
+                    row = *scores(forecast, band[HISTORY:]), time.perf_counter() - start
+                    results.setdefault(f"{name} {duplex}", []).append(row)
+    return results
+
+
+def trial(
+    keys: Array, scene: Scenario, cases: Sequence[Sequence[int]], methods: Mapping[str, Method]
+) -> dict[str, np.ndarray]:
+    """[drop, case, 3]: the two `scores` and the seconds. Calls are not jitted, so each skips what it does not need."""
+    own = (jax.random.fold_in(key, ord(scene.cdl or "A")) for key in keys)
+    drops = [_drop(key, scene, cases, methods) for key in own]
+    return {name: np.array([drop[name] for drop in drops]) for name in drops[0]}
+
+
+def _summary(rows: np.ndarray) -> str:
+    figure, pooled, seconds = rows.reshape(-1, 3).T
+    low, high = interval(figure)
+    return (
+        f"{figure.mean():.3f} ({low:.3f} to {high:.3f}), pooled {pooled.mean():.3f}, "
+        f"median {np.median(seconds):.2f} s, {len(figure)} channels"
+    )
+
+
+def main(run: Run) -> None:
+    scene = dataclasses.replace(SCENE, tones=12) if run.quick else SCENE
+    factors = {name: values[-1:] if run.quick else values for name, values in FACTORS.items()}
+    cases, methods = list(itertools.product(*factors.values())), run.methods("hold", "auto")
+    by_model = {
+        model: run.sweep(
+            f"small_arrays-{model}",
+            trial,
+            3 if model in "ACD" else 1,
+            scene=dataclasses.replace(scene, cdl=model),
+            cases=cases,
+            methods=methods,
+        )
+        for model in ("A" if run.quick else "ACDBE")
+    }
+    # The networks were trained and tested on these three. No constant of ours was chosen on the other two.
+    usual = {name: np.concatenate([x[name] for m, x in by_model.items() if m in "ACD"]) for name in by_model["A"]}
+    for label, results in {"A, C and D": usual, **by_model}.items():
+        for name, rows in results.items():
+            print(f"CDL-{label}, {name}: {_summary(rows)}")
+
+    figure, axes = panels(len(factors))
+    for each, column, (label, values) in zip(axes, np.transpose(cases), factors.items(), strict=True):
+        for name, rows in usual.items():
+            method, duplex = name.rsplit(" ", 1)
+            groups = np.stack([rows[:, column == value, 0].ravel() for value in values], 1)
+            curve(each, values, groups, method, label=name, linestyle="-" if duplex == "TDD" else "--")
+            print(f"{name} by {label} {values}: {groups.mean(0).round(3)}")
+        each.set(xlabel=label, ylabel="NMSE", yscale="log", xticks=values)
+    axes[0].legend(fontsize=9)
+    run.save("small_arrays", figure)
+
+
+if __name__ == "__main__":
+    launch(main)
