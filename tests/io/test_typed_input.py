@@ -85,3 +85,9 @@ def test_polarisations_may_be_words(tmp_path):
 def test_another_unit_draws_a_warning(keys, options, cause):
     with pytest.warns(ChannelWarning, match=cause):
         load({"h": H} | keys, **LINK | options)
+
+
+def test_a_row_of_units_is_used_and_a_total_is_no_element(tmp_path):
+    (tmp_path / "a.csv").write_text("name,z,y\n,[mm],[mm]\na,7,0\nb,7,4\nc,7,8\nTotal:,21,12\n", "utf-8")
+    positions = load({"h": H}, positions=tmp_path / "a.csv", **LINK).link.bs_positions
+    np.testing.assert_allclose(positions, [[0, 0, 7e-3], [0, 4e-3, 7e-3], [0, 8e-3, 7e-3]])

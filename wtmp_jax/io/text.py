@@ -5,6 +5,7 @@ import csv
 import re
 import unicodedata
 from collections.abc import Callable
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ _MOST_BYTES = 2**24
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _NUMERAL = re.compile(r"['(]?\s*[-+−–]?\s*[.,]?\d[-+\d.,'’ eEdD]*\)?\s*(%|°|[cmµμ]?m)?")  # what is meant as a number
 _MARKS = ".,"
+_UNIT = re.compile(r"[(\[]?(|-|[cm]?m|wavelength)[)\]]?")
+_SUMMARY = re.compile(r"(grand |sub)?total|sum|mean|average", re.IGNORECASE)
 _COMMENT = re.compile(
     r"(?<!#)#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*(?:[,;\t|]|$)).*|^\s*(```.*|#+\s*$)"
 )  # but not #DIV/0! or ####
@@ -84,8 +87,13 @@ def _rows(path: FilePath) -> tuple[list[str], dict[int, list[str]], str]:
     rows: dict[int, list[str]] = {}
     for index, line in lines:
         cells = _cells(line, delimiter)
+        if rows and _SUMMARY.fullmatch(next(filter(None, cells), "").rstrip(":")):
+            continue
         if rows or 2 * sum(bool(_NUMERAL.fullmatch(cell)) for cell in cells) >= max(sum(map(bool, cells)), 1):
             rows[index] = cells
+        elif header and all(_UNIT.fullmatch(cell.casefold()) for cell in cells):
+            units = (cell.casefold().strip("()[]-") for cell in cells)
+            header = [f"{name} ({unit})" if unit else name for name, unit in zip_longest(header, units, fillvalue="")]
         else:
             header = [cell.casefold() for cell in cells]
     require(rows, f"{path} holds no rows of numbers")
@@ -95,7 +103,7 @@ def _rows(path: FilePath) -> tuple[list[str], dict[int, list[str]], str]:
 
 
 def read_table(path: FilePath, wanted: Callable[[str], bool], labels: Callable[[str], bool]) -> Table:
-    """The numbers of a CSV or text file. Titles above them, comments after # and empty rows are skipped.
+    """The numbers of a CSV or text file. Titles, comments after #, empty rows and totals are skipped.
 
     If the header names two `wanted` columns, those are read, with any of `labels`, whose words get numbers.
     Otherwise all columns that hold a number are. A cell there is read or refused, and never passed over.
