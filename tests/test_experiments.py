@@ -1,8 +1,12 @@
+import dataclasses
 import importlib
 import sys
 
 import common
+import jax
+import numpy as np
 import pytest
+import small_arrays
 
 MINE = """
 import jax.numpy as jnp
@@ -43,3 +47,25 @@ def test_saved_numbers_are_not_reused_after_an_added_predictor_has_changed(tmp_p
     with pytest.raises(SystemExit, match="2"):
         launch()
     assert "other settings (added)" in capsys.readouterr().err
+
+
+# From 2,000 draws of Sionna 2.2.0's uplink CDL, with the benchmark's arrays, at 100 ns and 10 m/s: the correlation
+# over 1 and 3 steps, over 1 and 4 MHz, and between neighbouring columns, rows and slants.
+SIONNA = {
+    "A": [0.827, 0.081, 0.998, 0.979, 0.961, 0.984, 0.822],
+    "C": [0.820, 0.043, 0.988, 0.833, 0.727, 0.986, 0.664],
+    "D": [0.834, 0.109, 0.980, 0.956, 0.984, 0.999, 0.988],
+}
+
+
+@pytest.mark.parametrize("model", SIONNA)
+def test_the_small_array_benchmark_has_the_correlations_of_sionna(model):
+    scene = dataclasses.replace(small_arrays.SCENE, cdl=model, tones=6, tone_spacing_hz=1e6)
+    link, keys = scene.link(), jax.random.split(jax.random.key(0), 300)
+    h = np.asarray(jax.lax.map(lambda key: small_arrays.both_bands(key, 100, 10, scene=scene)[0, :4, 0], keys))
+    _, y, z = np.asarray(link.bs_positions).T.round(4)
+    h = h[:, :, np.lexsort((link.bs_polarization, z, y))].reshape(len(h), 4, 4, 4, 2, -1)
+    lags = [(np.moveaxis(h, axis, 0), lag) for axis, lag in [(1, 1), (1, 3), (5, 1), (5, 4), (2, 1), (3, 1), (4, 1)]]
+    found = np.abs([np.mean(x[lag:] * x[:-lag].conj()) for x, lag in lags]) / np.mean(np.abs(h) ** 2)
+    # The heading is drawn once a channel, so the correlations over time have the widest sampling error.
+    np.testing.assert_array_less(np.abs(found - SIONNA[model]), [0.04, 0.12, 0.01, 0.03, 0.03, 0.01, 0.04])

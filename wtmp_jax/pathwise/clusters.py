@@ -23,7 +23,7 @@ from .state import Table
 from .task import Task
 
 SAMPLES = range(6, 25)  # of the histories that this serves; the work grows with the cube of their number
-_ATOMS, _MOST_BEAMS, _UNKNOWNS = 384, 48, 512  # the last is beams times samples
+_ATOMS, _MOST_BEAMS, _UNKNOWNS = 384, 48, 384  # the last is beams times samples
 _DOPPLERS = 6  # grid points in a bin of the history's DFT
 
 # These were chosen on CDL-A and CDL-C. Halving or doubling any one of them moves the error by a few percent.
@@ -31,6 +31,7 @@ _SHARE = 0.3  # a path has atoms in proportion to this power of its own power
 _DELAY_RAD, _ANGLE_RAD = 0.06, 0.1  # how far they are scattered, in RMS phase
 _POOLED, _BLUR_BINS, _ALIKE = 0.5, 0.15, 16  # the share of a spectrum from its neighbours, in Doppler and in likeness
 _ROUNDS, _STRIDE = 9, 1.6  # a step is the plain fixed-point step to this power
+_NOISIER = 2.0  # the noise is taken to be so much stronger, for what lies between the atoms
 _MEMORY = 0.5  # the forecast is a mean over the rounds, in which each counts so much less than the next
 
 
@@ -88,20 +89,23 @@ class _Process(NamedTuple):
     outer: Complex[Array, "atom beam_beam"]
     waves: Complex[Array, "slot doppler"]
     live: Float[Array, " slot_beam"]
-    noise: Float[Array, ""]
 
     def covariances(self, by_slot: Complex[Array, "atom slot"]) -> Complex[Array, "slot beam beam"]:
         return matmul(by_slot.T, self.outer).reshape(-1, len(self.atoms), len(self.atoms))
 
-    def whitener(self, powers: Float[Array, "atom doppler"]) -> Array:
-        """The inverse Cholesky factor of the history's covariance, which is Toeplitz by blocks."""
+    def whiteners(self, powers: Float[Array, "atom doppler"], noise: Float[Array, " half"]) -> Array:
+        """For each noise, the inverse Cholesky factor of the history's covariance, which is Toeplitz by blocks."""
         live, slots = self.live, np.arange(len(self.waves))
         by_lag = self.covariances(join(powers @ split(self.waves.T)))
         by_lag = jnp.concatenate([jnp.swapaxes(by_lag[:0:-1], 1, 2).conj(), by_lag])
         covariance = by_lag[np.subtract.outer(slots, slots) + slots[-1]].transpose(0, 2, 1, 3).reshape(len(live), -1)
         covariance = times(covariance, live[:, None] * live[None])
-        covariance += jnp.diag(self.noise + (1 - live)).astype(covariance.dtype)
-        return solve_triangular(cholesky(covariance), jnp.diag(live).astype(covariance.dtype), lower=True)
+
+        def inverted(noise: Array) -> Array:
+            factor = cholesky(covariance + jnp.diag(noise + (1 - live)).astype(covariance.dtype))
+            return solve_triangular(factor, jnp.diag(live).astype(covariance.dtype), lower=True)
+
+        return lax.map(inverted, noise)
 
     def match(self, whitener: Array, y: Array) -> Complex[Array, "atom doppler channel"]:
         """aᴴC⁻¹y, for each atom a at each Doppler."""
@@ -109,10 +113,11 @@ class _Process(NamedTuple):
         by_doppler = (self.waves.conj().T[None] @ solved).reshape(-1, len(self.atoms))
         return matmul(by_doppler, self.atoms.conj()).reshape(len(solved), -1, _ATOMS).T
 
-    def room(self, whitener: Array) -> Float[Array, "atom doppler"]:
-        """aᴴC⁻¹a: what the square of the match would be if the spectra were right."""
+    def room(self, whiteners: Array) -> Float[Array, "atom doppler"]:
+        """The mean of aᴴC⁻¹a: what the square of the match would be if the spectra were right."""
         slots, beams = np.arange(len(self.waves)), len(self.atoms)
-        blocks = gram(whitener).reshape(2 * (len(slots), beams)).transpose(0, 2, 1, 3).reshape(-1, beams**2)
+        inverse = times(gram(jnp.concatenate(whiteners)), jnp.asarray(1 / len(whiteners), self.live.dtype))
+        blocks = inverse.reshape(2 * (len(slots), beams)).transpose(0, 2, 1, 3).reshape(-1, beams**2)
         diagonals = (np.subtract.outer(slots, slots).ravel() == slots[:, None]) * np.where(slots, 2, 1)[:, None]
         by_lag = matmul(join(diagonals.astype(self.live.dtype) @ split(blocks)), self.outer.conj().T)
         return jnp.maximum(split(by_lag.T) @ split(self.waves.T).T, 0)
@@ -127,8 +132,30 @@ class _Process(NamedTuple):
         return jnp.maximum(powers.sum(1) @ abs2(self.atoms).sum(0) - lax.map(explained, later), 0)
 
 
-def _learned(process: _Process, y: Array, power: Array, likeness: Array) -> tuple[Array, Array, Array]:
-    """The posterior mean [atom, doppler, channel], and the last prior powers with their whitener."""
+class _Halves(NamedTuple):
+    """The channels as uncorrelated mixtures, in a weak and a strong half that are brought to one power.
+
+    Two slants mostly see the same wave. Their difference is a second look at the spectra, which would else drown.
+    """
+
+    y: Complex[Array, "half slot_beam mixture"]
+    noise: Float[Array, " half"]
+    back: Complex[Array, "channel channel"]
+
+    @classmethod
+    def of(cls, y: Complex[Array, "slot_beam channel"], noise: Array, least: Array) -> "_Halves":
+        """An odd number of channels stays in one piece."""
+        count = 2 - y.shape[1] % 2
+        values, vectors = jnp.linalg.eigh(gram(lax.stop_gradient(y)))
+        power = jnp.maximum(values - len(y) * noise, 0.01 * values[-1] + tiny(values)).reshape(count, -1).mean(1)
+        power /= power.mean()
+        size = jnp.repeat(jnp.sqrt(power), len(values) // count)[None]
+        y = (y @ times(vectors, 1 / size)).reshape(len(y), count, -1).swapaxes(0, 1)
+        return cls(y, _NOISIER * jnp.maximum(noise / power, least), times(vectors, size).conj().T)
+
+
+def _learned(process: _Process, halves: _Halves, power: Array, likeness: Array) -> tuple[Array, Array, Array]:
+    """The posterior mean [atom, doppler, channel], and the last prior powers with the strong half's whitener."""
     count, kin = process.waves.shape[1], likeness**_ALIKE
     gap = (np.subtract.outer(np.arange(count), np.arange(count)) + count // 2) % count - count // 2
     blur = np.exp(-((gap / _DOPPLERS / _BLUR_BINS) ** 2) / 2).astype(power.dtype)
@@ -140,17 +167,17 @@ def _learned(process: _Process, y: Array, power: Array, likeness: Array) -> tupl
     def one_round(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         spectra, mean = state[:2]
         powers = pooled(spectra, kin.T)
-        whitener = process.whitener(powers)
-        match, room = process.match(whitener, y), process.room(whitener)
+        whiteners = process.whiteners(powers, halves.noise)
+        match, room = jnp.concatenate(list(map(process.match, whiteners, halves.y)), 2), process.room(whiteners)
         ratio = pooled(jnp.mean(abs2(lax.stop_gradient(match)), 2), kin) / (pooled(room, kin) + tiny(room))
         spectra *= jnp.minimum(ratio, 100) ** _STRIDE
         spectra += 1e-6 * spectra.mean(1, keepdims=True)  # so that no Doppler is ruled out for good
-        return spectra, _MEMORY * mean + (1 - _MEMORY) * times(match, powers[..., None]), powers, whitener
+        return spectra, _MEMORY * mean + (1 - _MEMORY) * times(match, powers[..., None]), powers, whiteners[-1]
 
-    flat = jnp.repeat(power[:, None] / count, count, 1)
-    start = flat, jnp.zeros((*flat.shape, y.shape[1]), y.dtype), flat, jnp.zeros((len(y), len(y)), y.dtype)
+    flat, back = jnp.repeat(power[:, None] / count, count, 1), halves.back
+    start = flat, jnp.zeros((*flat.shape, len(back)), back.dtype), flat, jnp.zeros(2 * process.live.shape, back.dtype)
     _, mean, powers, whitener = lax.fori_loop(0, _ROUNDS, one_round, start)
-    return mean / (1 - _MEMORY**_ROUNDS), powers, whitener
+    return mean @ back / (1 - _MEMORY**_ROUNDS), powers, whitener
 
 
 @stage
@@ -174,9 +201,9 @@ def diffuse(task: Task, solution: Solution, ahead_s: Array, tones: Array | None)
         (z[:, None] * z.conj()[None]).reshape(-1, _ATOMS).T,
         phasor(np.arange(samples, dtype=real)[:, None] * dopplers[None]),
         jnp.repeat(sampling.slot_weight, beams),
-        jnp.maximum(fit.beliefs.noise / size, samples * eps(size) * jnp.sum(found.power)),
     )
-    mean, powers, whitener = _learned(process, y, found.power, abs2(products))
+    halves = _Halves.of(y, fit.beliefs.noise / size, samples * eps(size) * jnp.sum(found.power))
+    mean, powers, whitener = _learned(process, halves, found.power, abs2(products))
 
     tones = own if tones is None else tones
     later = phasor((sampling.after(ahead_s) - sampling.slots[0])[:, None] * dopplers[None])

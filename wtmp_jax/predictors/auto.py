@@ -32,7 +32,7 @@ _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under 
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
 _LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
 _OVERSURE = 2.2  # the real error of the clusters over their posterior variance, on CDL-A and CDL-C
-_BLAME = 0.1, 0.7  # of the power between their forecast and that of the paths: their share, and what the paths add
+_BLAME = 0.1, 2.0  # of the power between their forecast and that of the paths: their share, and what the paths add
 _WORST = 1e6  # signal powers
 
 _ByName = dict[str, Array]
@@ -171,12 +171,17 @@ def _shrunk(
     unsynchronised: Array,
     related: Array,
 ) -> tuple[Array, Array, _ByName]:
-    """The forecast, its error and the weights. At power p and error e, the best scale is 1 - e/(p + signal)."""
+    """The forecast, its error and the weights.
+
+    At power p and error e, the best scale is 1 - e/(p + signal). The clusters of a small array fade as one, so there
+    the history's power says little of the future's, and the scale is p/(p + e).
+    """
     signal = _signal(noise)
     power = jnp.nan_to_num(jnp.mean(abs2(lax.stop_gradient(blend)), (1, 2, 3), where=history.wanted[None, None]))
     surplus = error - shares.get("clusters", 0) * inherent
     trust = jnp.clip(1 - _CAUTION * surplus / (signal + power), 0, 1)
     trust *= jnp.minimum(signal / (power + tiny(noise)), 1) ** jnp.minimum(2 * error / signal, 0.5)
+    trust = jnp.where(inherent > 0, power / (power + _CAUTION * jnp.maximum(surplus, 0) + tiny(noise)), trust)
     trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), jnp.where(related, trust, 0))
     error += jnp.nan_to_num(shares["paths"] * outlook.allowance)
     expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)
