@@ -77,8 +77,8 @@ def _drop(
         for name, method in methods.items():
             for duplex, band in zip(PUBLISHED, bands, strict=True):
                 if duplex == "TDD" or name == "auto":  # the others refuse another band
-                    start, shift = time.perf_counter(), {"shift_hz": DUPLEX_HZ} if duplex == "FDD" else {}
-                    forecast = np.asarray(predict(history, link, STEPS, method, **shift).h)
+                    start, shift_hz = time.perf_counter(), DUPLEX_HZ if duplex == "FDD" else 0.0
+                    forecast = np.asarray(predict(history, link, STEPS, method, shift_hz=shift_hz).h)
                     row = *scores(forecast, band[HISTORY:]), time.perf_counter() - start
                     results.setdefault(f"{name} {duplex}", []).append(row)
     return results
