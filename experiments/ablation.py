@@ -27,7 +27,7 @@ def main(run: Run) -> None:
         "wtmp without the matrix": Wtmp(wavefront=False),
         "wtmp without the projection": Wtmp(time_frequency=False),
     }
-    methods |= run.methods("auto", "paths")
+    methods |= {} if run.quick else run.methods("auto", "paths")
     methods |= {f"paths without {name}": Paths(without=(name,)) for name in _INGREDIENTS[: 1 if run.quick else None]}
     results = run.sweep("ablation", trial, 4, scenes=scenes, methods=methods)
 

@@ -109,7 +109,9 @@ class Run(eqx.Module):
         return list(values[:2] if self.quick else values)
 
     def methods(self, *names: str) -> dict[str, Method]:
-        return {name: PREDICTORS[name] for name in names} | self.added
+        """Past the first, a quick run leaves out those that take a minute to compile for each size."""
+        costly = {name for name in names[1:] if getattr(PREDICTORS[name], "costly_to_compile", False)}
+        return {name: PREDICTORS[name] for name in names if not (self.quick and name in costly)} | self.added
 
     def sweep(
         self, name: str, trial: Callable[..., Mapping[str, Any]], drops: int, **settings: Any
@@ -199,7 +201,7 @@ def launch(*experiments: Callable[[Run], None]) -> None:
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     add = parser.add_argument
     add("--out", type=Path, help="the folder of the plots and numbers (default: results, or results/quick)")
-    add("--quick", action="store_true", help="a tiny array and few users: shows that it runs, and no more")
+    add("--quick", action="store_true", help="a tiny array, few users and few methods: shows that it runs, and no more")
     add("--drops", type=count, help="how many random drops (default: each script's own)")
     add("--seed", type=int, default=0)
     add("--plot-only", action="store_true", help="redraw from the saved numbers")

@@ -105,7 +105,7 @@ def _summary(rows: np.ndarray) -> str:
 def main(run: Run) -> None:
     scene = dataclasses.replace(SCENE, tones=12) if run.quick else SCENE
     factors = {name: values[-1:] if run.quick else values for name, values in FACTORS.items()}
-    cases, methods = list(itertools.product(*factors.values())), run.methods("hold", "auto")
+    cases, methods = list(itertools.product(*factors.values())), run.methods("auto", "hold")
     by_model = {
         model: run.sweep(
             f"small_arrays-{model}",
