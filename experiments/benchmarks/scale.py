@@ -1,0 +1,38 @@
+"""How the time grows when one size of the sparse channel does."""
+
+from functools import partial
+from typing import Any
+
+import jax
+from common import HISTORY, HORIZON
+
+from wtmp_jax import predict
+
+from .timing import Bench, Rows, beside, episode, peak_mb, timed
+
+
+def _grown(bench: Bench, title: str, samples: int = HISTORY, **changes: Any) -> Rows:
+    sizes, rows = ((bench.scene(**changes), samples), (bench.scene(), HISTORY)), {}
+    inputs = [jax.device_put((episode(scene, length)[0], scene.link())) for scene, length in sizes]
+    for method in ("linear",) if bench.quick else ("paths", "auto", "wtmp"):
+        works = [partial(predict, h, link, HORIZON, method) for h, link in inputs]
+        large, usual = timed(*works, turns=1 if method == "wtmp" else bench.count(3))
+        rows[f"`{method}`, {title}"] = beside(large, "the usual size", usual) | {"peak_mb": peak_mb()}
+    return rows
+
+
+def antennas(bench: Bench) -> Rows:
+    return _grown(bench, "10 × the rows", rows=10 * bench.scene().rows)
+
+
+def aperture(bench: Bench) -> Rows:
+    """Eight times the aperture moves the Fresnel limit, and the scatterers with it, out to 156 m."""
+    return _grown(bench, "8 × the columns", columns=8 * bench.scene().columns, distance_m=(200, 900))
+
+
+def tones(bench: Bench) -> Rows:
+    return _grown(bench, "12 × the tones", tones=12 * bench.scene().tones, tone_spacing_hz=30e3)
+
+
+def samples(bench: Bench) -> Rows:
+    return _grown(bench, "10 × the samples", samples=10 * HISTORY)
