@@ -23,8 +23,8 @@ UNSETTLED = 0.3  # of the energy of the radio's last step: a weaker proposal may
 _NEW = 64  # paths a round, at most
 _WEAKEST = 0.02  # of a round's strongest proposal: weaker ones wait, as they may be its side lobes
 _CALM = 10.0  # prices: twins wait until the pursuit finds nothing stronger, or they would grow out of the history
-_TANGLED = 0.008  # the isolation below which a path may sit in a local minimum
-_RIDGE = 4.0
+_TANGLED = 0.02  # the isolation below which a path may sit in a local minimum
+_RIDGE = 1.0
 
 
 class Proposals(NamedTuple):

@@ -22,6 +22,7 @@ from .window import Window
 _SMALL, _USUAL, _LARGE = 8, 32, 64  # plain paths polished together: lone ones, a cluster, and clusters that overlap
 _RICH = 16  # paths polished together if one of them is rich
 _ITERATIONS, _RICH_ITERATIONS, _PRUNINGS = 5, 10, 2
+_TANGLE_ITERATIONS = 20  # an annealed group is undone unless it wins, and its way down is a long, curved valley
 _HEAT, _COOLING = 2000.0, 2  # annealing starts from this many times the ridge, and undoes that in so many steps
 
 
@@ -44,7 +45,8 @@ def _settle(problem: Problem, rules: Pass, anneal: Array) -> tuple[Table, Array]
         group, _, _, turns = state
         heat = _HEAT ** (jnp.maximum(-turns, 0).astype(group.ridge.dtype) / _COOLING)
         posed = dataclasses.replace(problem, group=group._replace(ridge=problem.group.ridge * heat))
-        point, normal, converged = polish(posed, rules.tolerance, _RICH_ITERATIONS if problem.rich else _ITERATIONS)
+        most = _RICH_ITERATIONS if problem.rich else jnp.where(anneal & (turns >= 0), _TANGLE_ITERATIONS, _ITERATIONS)
+        point, normal, converged = polish(posed, rules.tolerance, most)
         rows, worth = appraise(posed, point, normal)
         drop = redundant(point, rows.active, worth, rules.price) & (turns >= 0) & (turns < _PRUNINGS)
         rows = rows._replace(active=rows.active & ~drop, restless=rows.active & ~drop & ~converged)
