@@ -95,7 +95,8 @@ def misorder(h: ArrayLike, link: Link, pilots: Pilots, grid: PolarGrid) -> Array
     shares = power.reshape(_SNAPSHOTS, -1) / sites
     means = shares.mean(0)
     own, chance, rival = means[0], means[1], jnp.argmax(means.at[1].set(0))
-    better = means[rival] > own * jnp.where(means[rival] > _GOOD, _BETTER, _MUCH_BETTER).astype(own.dtype)
+    good = (means[rival] > _GOOD) & (sites > _LEAST_SITES)  # on so few, a cluster can look like one wave in any order
+    better = means[rival] > own * jnp.where(good, _BETTER, _MUCH_BETTER).astype(own.dtype)
     swapped = better & (jnp.sum(shares[:, rival] > shares[:, 0]) >= _VOTES) & (means[rival] > 2 * _CHANCE * chance)
     cause = jnp.where(swapped, 1, jnp.where(clear & (own < _CHANCE * chance), 2, 0))
     # A pattern that leaves out much of the array has a look of its own.

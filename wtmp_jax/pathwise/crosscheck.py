@@ -53,7 +53,8 @@ def _withheld(task: Task, fits: _Fits, *, clusters: bool) -> tuple[Task, Effort]
     sampling = task.sampling
     dropped = (jnp.arange(len(sampling.slots)) == task.weighted(fits.later).last) & (fits.done > 0)
     shorter = task._replace(sampling=sampling.without(jnp.broadcast_to(dropped[:, None], sampling.counts.shape)))
-    return shorter, Effort(brief=sampling.plain & (fits.done == 0) & clusters)
+    backed = sampling.plain & clusters
+    return shorter, Effort(brief=backed & (fits.done == 0), shake=~backed)
 
 
 @light_stage

@@ -33,6 +33,7 @@ class Effort(NamedTuple):
     routine: Array | np.bool_ = np.False_  # stop after one round, unless the start fits worse than it used to
     pursue: Array | np.bool_ = np.True_
     brief: Array | np.bool_ = np.False_  # stop early at rays that are unresolved: the clusters will take over
+    shake: Array | np.bool_ = np.True_  # anneal the tangles, which the clusters would forecast without that
 
 
 class Round(NamedTuple):
@@ -57,6 +58,7 @@ class _Plan(NamedTuple):
 
     routine: Array
     brief: Array
+    shake: Array
     pursue: Array
     weigh: Array  # look for causes in the paths...
     probe: Array  # ...and, failing that, in the radio
@@ -71,7 +73,8 @@ def _planned(task: Task, state: Round, fit: Fit, effort: Effort, *, recipe: Reci
     pursue = (effort.pursue | ~routine | (noise > 1.02 * before)) & ~state.hushed & (state.finishing == 0)
     probe = pursue & any_path & ~state.renew
     brief = effort.brief & (state.done + 1 >= _BRIEF) & ~fit.radio.outliers.any()
-    plan = _Plan(routine, brief, pursue, probe & ~state.plain, probe, 2 * state.renew.astype(int))
+    shake = effort.shake & ~routine
+    plan = _Plan(routine, brief, shake, pursue, probe & ~state.plain, probe, 2 * state.renew.astype(int))
     return plan, Proposals.none(task, fit, recipe)
 
 
@@ -106,7 +109,7 @@ def _prepared(
 ) -> tuple[Table, Array, Window, Pass]:
     """The arguments of `visit_all`."""
     open_ = ~state.hushed & (state.finishing == 0)
-    table, rules = grown(task, state.fit, found, open_, ~plan.routine, state.done, recipe)
+    table, rules = grown(task, state.fit, found, open_, plan.shake, state.done, recipe)
     stride = jnp.minimum(1 / task.sampling.pattern.filled, _LONGEST_STRIDE)
     return table, stride * residual, Window.of(task.basis, rules.sampling), rules
 
@@ -126,7 +129,7 @@ def _concluded(task: Task, state: Round, table: Table, rules: Pass, plan: _Plan,
     )
     idle, score = jnp.where(state.hushed, 0, idle), jnp.where(state.hushed, state.score, score)
     going = table.restless.any() & (idle < 2)
-    going |= jnp.any(tangled(fit, sampling, recipe) | off_their_pins(table)) & (idle < 3)
+    going |= jnp.any((tangled(fit, sampling, recipe) & plan.shake) | off_their_pins(table)) & (idle < 3)
     going |= (UNSETTLED * beliefs.unsettled > task.price(state.fit)) | state.hushed
     routine = plan.routine | (plan.brief & unresolved(fit, sampling, HOPELESS) & ~state.hushed)
     going &= ~routine & (state.done + 1 < most) & (state.finishing == 0)

@@ -32,7 +32,8 @@ _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under 
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
 _LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
 _OVERSURE = 2.2  # the real error of the clusters over their posterior variance, on CDL-A and CDL-C
-_BLAME = 0.1, 2.0  # of the power between their forecast and that of the paths: their share, and what the paths add
+_BLAME = 0.1, 0.7  # of the power between their forecast and that of the paths: their share, and what the paths add
+_EXPLAINED = 0.5  # the share of their first error that may be signal which no path holds
 _WORST = 1e6  # signal powers
 
 _ByName = dict[str, Array]
@@ -105,14 +106,18 @@ _phases_related = stage(phases_related)
 
 @light_stage
 def _shown(outlook: Outlook, paths: Array, clusters: Diffuse | None) -> tuple[_ByName, Array, Array]:
-    """The error of each, the lesser, and the part of that of the clusters for which they have shrunk already."""
+    """The error of each, what a filter has to beat, and the error for which the clusters have shrunk already.
+
+    Clusters are themselves the best filter for a history that they explain.
+    """
     shown = outlook.shown()
     if clusters is None:
         return {"paths": shown}, shown, jnp.zeros_like(shown)
     apart, given = jnp.mean(abs2(paths - clusters.h), (1, 2, 3)), jnp.isfinite(clusters.variance)
     error = _OVERSURE * clusters.variance + _BLAME[0] * apart + outlook.unexplained
     shown = jnp.minimum(shown, error + _BLAME[1] * apart)
-    return {"paths": shown, "clusters": error}, jnp.minimum(shown, error), jnp.where(given, clusters.variance, 0)
+    best = jnp.where(given & (outlook.unexplained < _EXPLAINED * error[0]), 0, jnp.minimum(shown, error))
+    return {"paths": shown, "clusters": error}, best, jnp.where(given, clusters.variance, 0)
 
 
 @light_stage
@@ -178,10 +183,10 @@ def _shrunk(
     """
     signal = _signal(noise)
     power = jnp.nan_to_num(jnp.mean(abs2(lax.stop_gradient(blend)), (1, 2, 3), where=history.wanted[None, None]))
-    surplus = error - shares.get("clusters", 0) * inherent
-    trust = jnp.clip(1 - _CAUTION * surplus / (signal + power), 0, 1)
+    trust = jnp.clip(1 - _CAUTION * error / (signal + power), 0, 1)
     trust *= jnp.minimum(signal / (power + tiny(noise)), 1) ** jnp.minimum(2 * error / signal, 0.5)
-    trust = jnp.where(inherent > 0, power / (power + _CAUTION * jnp.maximum(surplus, 0) + tiny(noise)), trust)
+    surplus = jnp.maximum(error - shares.get("clusters", 0) * inherent, 0)
+    trust = jnp.where(inherent > 0, power / (power + surplus + tiny(noise)), trust)
     trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), jnp.where(related, trust, 0))
     error += jnp.nan_to_num(shares["paths"] * outlook.allowance)
     expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)
