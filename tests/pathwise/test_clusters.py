@@ -38,6 +38,14 @@ def test_they_can_be_left_out_and_are_where_paths_are_resolved():
     assert not result.weights["clusters"].any() and error_db(result.h, future[:4]).max() < -38
 
 
+def test_an_array_that_can_resolve_the_rays_gets_a_full_fit():
+    link, errors = make_link(8, 4, 24), []
+    for seed in range(3):
+        h, future = World.clustered(seed, 5, 12, distance_m=np.full(60, 1e6), speed=20).episode(link, 30)
+        errors.append(error_db(predict(h, link, 4).h, future[:4]))
+    assert np.mean(errors) < -26
+
+
 def test_they_lower_for_accelerators_with_a_gradient():
     slope = jax.jit(jax.grad(lambda h: predict(h, LINK, 4, shift_hz=1e6).h.real.sum()))
     text = slope.trace(np.ones((HISTORY, 1, 16, 24), np.complex64)).lower(lowering_platforms=("tpu",)).as_text()

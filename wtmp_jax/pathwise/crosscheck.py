@@ -1,6 +1,6 @@
 """A forecast with its expected error. It is fitted twice from nothing, once without the last measured sample.
 
-Where the first fit shows rays that a small array cannot resolve, it ends early, and clusters replace the second.
+Where the first fit shows rays that a very small array cannot resolve, it ends early, and clusters replace the second.
 """
 
 from functools import partial
@@ -29,6 +29,7 @@ from .state import Fit
 from .task import Task
 
 _SEVERAL = 12  # crowded paths from which the clusters are worth a try
+_FEW_SITES = 16  # on a larger array, a full fit resolves enough of the rays to repay its time
 
 
 class Checked(NamedTuple):
@@ -53,14 +54,15 @@ def _withheld(task: Task, fits: _Fits, *, clusters: bool) -> tuple[Task, Effort]
     sampling = task.sampling
     dropped = (jnp.arange(len(sampling.slots)) == task.weighted(fits.later).last) & (fits.done > 0)
     shorter = task._replace(sampling=sampling.without(jnp.broadcast_to(dropped[:, None], sampling.counts.shape)))
-    backed = sampling.plain & clusters
-    return shorter, Effort(brief=backed & (fits.done == 0), shake=~backed)
+    hasty = sampling.plain & (clusters and len(sampling.site_weight) <= _FEW_SITES)
+    return shorter, Effort(brief=hasty & (fits.done == 0), shake=~hasty)
 
 
 @light_stage
 def _counted(task: Task, fits: _Fits, fit: Fit, effort: Effort) -> _Fits:
-    may = effort.brief & ~fit.radio.outliers.any()
+    may = task.sampling.plain & (fits.done == 0) & ~fit.radio.outliers.any()
     crowded, alone = (may & unresolved(fit, task.sampling, least) for least in (_SEVERAL, HOPELESS))
+    alone &= effort.brief
     earlier = jax.tree.map(partial(jnp.where, alone), fit, fits.later)
     return _Fits(earlier, fit, fits.done + jnp.where(alone, 2, 1), fits.crowded | crowded, alone)
 
