@@ -27,6 +27,7 @@ _PROBED = 32  # the strongest paths
 _DEGREE, _BINS = 4, 32  # of the polynomials along each axis, and the steps in which a shade is looked for
 _PURE_SHADE, _PURE_TURN = 0.9, 0.7  # the share of what is left around a path that the cause must explain
 _SUSPECT = 0.25  # the same for a turn among few paths, of what changes with time; rays that beat reach about 0.15
+_CROWD, _TELLING = 96, 0.02  # among so many paths, the first causes must explain this share of the residual
 _WIDE = 7.0  # wavelengths
 _SHORTEST = 3.0  # wavelengths: along a shorter axis a shade cannot be told from a second ray
 
@@ -168,9 +169,6 @@ def weigh(
     shaded, explained, there = _best_shade(seen, probe, sampling, paths, beliefs.noise)
     shadowy = free & (explained > 2 * price) & (explained > _PURE_SHADE * there) & recipe.visibility
     darkens = shadowy & room & (explained > 4 * (left.changing - left.turn))
-    paths = jax.tree.map(
-        lambda new, old: jnp.where(jnp.expand_dims(darkens, range(1, new.ndim)), new, old), shaded, paths
-    )
 
     turn, few = jnp.where(free & (left.turn > price) & recipe.motion, left.turn, 0), table.size < 2 * FEW
     # Where some of a few sources move, the others probably do. The polish will tell.
@@ -182,6 +180,14 @@ def weigh(
     )
     pure = turn > _PURE_TURN * (left.changing + jnp.where(shadowy, 0, left.steady))
     starts = free & room & ~paths.moves & (scene | pure | (beliefs.moves & (turn > _SUSPECT * left.changing)))
+
+    # Among many plain paths, some pair of rays will look like a cause by chance. A real one explains far more.
+    claimed = jnp.sum(jnp.where(darkens, explained, 0) + jnp.where(starts, turn, 0))
+    credible = (table.size < _CROWD) | table.paths.rich.any() | (claimed > _TELLING * jnp.sum(residual**2))
+    starts, darkens = starts & credible, darkens & credible
+    paths = jax.tree.map(
+        lambda new, old: jnp.where(jnp.expand_dims(darkens, range(1, new.ndim)), new, old), shaded, paths
+    )
 
     odds = jnp.sum(jnp.where(free & (paths.shade_axis < 0), _spreading_odds(left, probe, sampling, paths, fit), 0))
     spreads = (scene | (odds > jnp.where(beliefs.physics.spreads, -MARGIN, MARGIN))) & recipe.spreading

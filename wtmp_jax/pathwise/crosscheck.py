@@ -1,6 +1,7 @@
 """A forecast with its expected error. It is fitted twice from nothing, once without the last measured sample.
 
-Where the first fit shows rays that a very small array cannot resolve, it ends early, and clusters replace the second.
+A first fit that is beyond doubt is not repeated. Where it shows rays that a very small array cannot resolve, it ends
+early, and clusters replace the second.
 """
 
 from functools import partial
@@ -19,7 +20,7 @@ from ..model import Link, Radio
 from ..model.radio import aligned
 from .blindness import unheard
 from .clusters import Diffuse, diffuse
-from .evidence import HOPELESS, unresolved
+from .evidence import HOPELESS, beyond_doubt, unresolved
 from .observed import Observed
 from .outlook import Outlook
 from .rounds import Effort
@@ -46,6 +47,7 @@ class _Fits(NamedTuple):
     done: Array
     crowded: Array  # the first fit has rays that it cannot resolve...
     alone: Array  # ...and so many that there is no second
+    unsure: Array  # a second fit may find other paths
 
 
 @light_stage
@@ -63,8 +65,9 @@ def _counted(task: Task, fits: _Fits, fit: Fit, effort: Effort) -> _Fits:
     may = task.sampling.plain & (fits.done == 0) & ~fit.radio.outliers.any()
     crowded, alone = (may & unresolved(fit, task.sampling, least) for least in (_SEVERAL, HOPELESS))
     alone &= effort.brief
-    earlier = jax.tree.map(partial(jnp.where, alone), fit, fits.later)
-    return _Fits(earlier, fit, fits.done + jnp.where(alone, 2, 1), fits.crowded | crowded, alone)
+    sure = (fits.done == 0) & beyond_doubt(fit, task.sampling, task.price(fit)) & (len(task.sampling.site_weight) > 1)
+    earlier = jax.tree.map(partial(jnp.where, alone | sure), fit, fits.later)
+    return _Fits(earlier, fit, fits.done + jnp.where(alone | sure, 2, 1), fits.crowded | crowded, alone, ~sure)
 
 
 def _both_fits(observed: Observed, settings: Settings, clusters: bool) -> _Fits:
@@ -76,12 +79,17 @@ def _both_fits(observed: Observed, settings: Settings, clusters: bool) -> _Fits:
         return _counted(task, fits, observed._replace(task=task).fit(settings, start, effort), effort)
 
     no = jnp.zeros((), bool)
-    return repeat(lambda fits: fits.done < 2, one_more, _Fits(start, start, jnp.zeros((), int), no, no))
+    return repeat(lambda fits: fits.done < 2, one_more, _Fits(start, start, jnp.zeros((), int), no, no, no))
 
 
 @light_stage
 def _no_clusters(future: Array) -> Diffuse:
     return Diffuse(jnp.zeros_like(future), jnp.full(len(future), jnp.inf, future.real.dtype))
+
+
+@light_stage
+def _zeros(like: Array) -> Array:
+    return jnp.zeros_like(like)
 
 
 @light_stage
@@ -113,7 +121,7 @@ def crosschecked(
 ) -> Checked:
     """`noise` is an estimate that owes nothing to the paths. See `Solution.channel` for the `tones`."""
     geometric = clusters and observed.basis is None
-    fit, early, _, crowded, alone = _both_fits(observed, settings, geometric)
+    fit, early, _, crowded, alone, unsure = _both_fits(observed, settings, geometric)
     solution = observed.solved(fit)
     future, found = solution.channel(ahead_s, tones), solution.found()
     spread = _no_clusters(future) if clusters else None
@@ -130,10 +138,11 @@ def crosschecked(
     then = rival.channel(then_s)
     if history.combiner is not None:
         then = history.combiner[last][None, None] @ then
-    apart, missed = gap(rival.channel(ahead_s, tones), ours, history.wanted), gap(then, sample, seen)
+    missed = gap(then, sample, seen)
+    apart = when(unsure, lambda: gap(rival.channel(ahead_s, tones), ours, history.wanted), _zeros(ahead_s))
     if geometric:  # a fit that is its own rival has passed no test
         missed = when(alone, lambda: missed + np.inf, missed)
     outlook = Outlook.of(
-        solution, early, ahead_s, tones, apart, missed, noise, unheard(solution, history, settings.grid)
+        solution, early, ahead_s, tones, unsure, apart, missed, noise, unheard(solution, history, settings.grid)
     )
     return Checked(future, *found, outlook, spread)

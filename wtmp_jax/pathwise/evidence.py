@@ -13,6 +13,8 @@ from .state import Beliefs, Fit, Table
 MARGIN = 3.0  # nats by which a richer model must win
 _MISFITS = 0.1  # the share of paths allowed to be wrong, such as unresolved twins
 _CROWDED = 0.15  # an isolation
+_APART, _STRONG = 0.3, 10.0  # an isolation, and prices
+_CLEAR_PATHS, _CLEAR_SAMPLES = 24, 8
 HOPELESS = 28  # crowded paths that further rounds on a small array will hardly untangle
 
 
@@ -50,6 +52,15 @@ def unresolved(fit: Fit, sampling: Sampling, least: int) -> Array:
     """Whether there are so many paths at least, and most only stand in for rays that cannot be told apart."""
     crowded = fit.table.active & (isolation(fit.table, fit.beliefs, sampling) < _CROWDED)
     return (fit.table.size >= least) & (2 * jnp.sum(crowded) > fit.table.size)
+
+
+def beyond_doubt(fit: Fit, sampling: Sampling, price: Array) -> Array:
+    """Whether these are a few strong, plain paths, well apart and plainly measured. Any search would find them."""
+    table, pattern = fit.table, sampling.pattern
+    clear = (isolation(table, fit.beliefs, sampling) > _APART) & (table.power * sampling.entries > _STRONG * price)
+    few = (table.size > 0) & (table.size <= _CLEAR_PATHS) & (sampling.slot_weight.sum() >= _CLEAR_SAMPLES)
+    simple = sampling.plain & ~pattern.irregular & ~fit.radio.effects.any & ~fit.radio.outliers.any()
+    return few & simple & jnp.all(clear & ~table.paths.rich & ~table.restless, where=table.active)
 
 
 def turn_information(table: Table, sampling: Sampling) -> Float[Array, "path axis"]:

@@ -22,6 +22,7 @@ from .visit import Pass
 UNSETTLED = 0.3  # of the energy of the radio's last step: a weaker proposal may be no more than its wake
 _NEW = 64  # paths a round, at most
 _WEAKEST = 0.02  # of a round's strongest proposal: weaker ones wait, as they may be its side lobes
+_SLACK = 1e-3  # the same, for the polish of few paths: an iteration costs them far less than another round
 _CALM = 10.0  # prices: twins wait until the pursuit finds nothing stronger, or they would grow out of the history
 _TANGLED = 0.02  # the isolation below which a path may sit in a local minimum
 _RIDGE = 1.0
@@ -89,7 +90,8 @@ def grown(
     index, wanted = jnp.concatenate([best, len(found.energy) + hosts]), jnp.concatenate([energy > least, shaken > 0])
     forced = row >= table.size + jnp.sum(energy > least)
     table = _inserted(fit, both.rows(index), wanted, sampling, recipe)
-    tolerance = jnp.maximum(price / task.threshold, _WEAKEST * strongest)
+    slack = jnp.where(table.size < FEW, _SLACK * strongest, _WEAKEST * strongest)
+    tolerance = jnp.maximum(price / task.threshold, slack)
     noise, price, tolerance = (x / sampling.pattern.filled for x in (beliefs.noise, price, tolerance))
     rules = Pass(
         sampling, beliefs.physics, noise, price, tolerance, forced, jnp.full_like(noise, _RIDGE * recipe.gain_prior)

@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from .._numerics import join, split
 from ..model.sampling import Sampling
 from .state import Hardware
+
+_FEW_TONES = 128
 
 
 class Measured(NamedTuple):
@@ -37,9 +40,15 @@ class Measured(NamedTuple):
         return jnp.where(self.seen, (self.data if radio is None else self.corrected(radio, sampling)) - model, 0)
 
 
+def twice(weight: Float[Array, "*any tone"]) -> Array:
+    """For both halves of split data. XLA would redo a `tile` for each entry that it multiplies, but not a product."""
+    tones = weight.shape[-1]
+    return jnp.tile(weight, 2) if tones > _FEW_TONES else weight @ np.tile(np.eye(tones, dtype=weight.dtype), 2)
+
+
 def kept(x: Array, sampling: Sampling) -> Array:
     """Split data without the cells that have no weight."""
-    return x * jnp.tile(sampling.pattern.cells.max(0), (1, 2))[None, None]
+    return x * twice(sampling.pattern.cells.max(0))[None, None]
 
 
 def through(x: Array, sampling: Sampling, back: bool = False) -> Array:

@@ -26,6 +26,7 @@ from .state import PINNED, Fit
 NOISE_DOUBT = 0.05  # the share by which an estimate of the noise may be off
 _UNKNOWNS = 2.0  # complex unknowns that a path has in effect, besides its gains
 _RIVAL_DOUBT = 2.0  # how much larger the covariance of the shorter fit may be without cause
+_AGREEING = 0.4  # a disagreement, in covariances, at which the weights give the covariance itself
 _MISS = 2.0  # the error over that on the held-out sample, which is one slot from its history
 _RANGES_M = 2.0 ** np.arange(3, 8)  # from the user to what it passes, each as likely
 _DETECTED = 40.0  # the square of the standard score at which the search notices a turn
@@ -58,12 +59,16 @@ class Outlook(NamedTuple):
         rival: Fit,
         ahead_s: Array,
         tones: Array | None,
+        refitted: Array,
         apart: Array,
         missed: Array,
         noise: Array,
         unheard: Array,
     ) -> "Outlook":
-        """`apart` is the power between the two forecasts, and `missed` that between the rival and the last sample."""
+        """`apart` is the power between the two forecasts, and `missed` that between the rival and the last sample.
+
+        Unless the channel was `refitted`, the rival is the fit itself.
+        """
         fit, sampling, left, wavelength_m = solution.fit, solution.sampling, solution.noise, solution.link.wavelength_m
         slots = sampling.after(ahead_s)
         power, samples = _power(fit, sampling), jnp.maximum(sampling.slot_weight.sum(), 2)
@@ -76,11 +81,10 @@ class Outlook(NamedTuple):
         blame = jnp.minimum(_RIVAL_DOUBT * covariance / (theirs + tiny(left)), 1)
         speed2 = _speed2(fit, sampling, power)
         travelled2 = speed2 * (wavelength_m * (slots - sampling.slots[sampling.last])) ** 2
+        shorter = (1 - 1 / samples) ** 4  # a Doppler's variance falls as samples⁻³, and a rate's as samples⁻⁵
         return Outlook(
             covariance,
-            (1 - 1 / samples) ** 4
-            * blame
-            * apart,  # a Doppler's variance falls as samples⁻³, and a rate's as samples⁻⁵
+            jnp.where(refitted, shorter * blame * apart, _AGREEING * covariance),
             _absorbed(fit, sampling) * left / fit.beliefs.noise
             + _lost(power, _curving(fit, len(sampling.slots), slots)),
             _aliasing(fit, sampling, power, slots),

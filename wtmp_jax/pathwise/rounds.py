@@ -114,7 +114,7 @@ def _prepared(
     return table, stride * residual, Window.of(task.basis, rules.sampling), rules
 
 
-@light_stage
+@stage
 def _concluded(task: Task, state: Round, table: Table, rules: Pass, plan: _Plan, most: int, *, recipe: Recipe) -> Round:
     """The state after a pass that left this table."""
     (before, beliefs, radio), sampling, threshold = state.fit, task.sampling, task.threshold

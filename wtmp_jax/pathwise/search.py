@@ -2,6 +2,7 @@
 
 Rays that beat within a cluster can pass for one that moves, and the reverse. Either mistake leaves much of the
 power in a crowd of paths that can hardly be told apart. The two searches then compete by their posteriors.
+Clusters can also pass for a free clock. The offsets that are then fitted are smooth, and the search starts again.
 """
 
 from functools import partial
@@ -12,8 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._numerics import times
 from .._stages import light_stage, repeat, when
 from ..model.paths import MOST_RICH
+from ..model.radio import passing
 from ..model.sampling import Sampling
 from .causes import shows_motion
 from .groups import separation
@@ -27,6 +30,7 @@ _CROWD_RAD, _CROWD_SHARE = 3.0, 0.3  # three paths this near are a crowd; crowds
 _RIVAL_ROWS = 5  # plain paths for each of the first search, past which a plain search has lost
 _RICH_PRICE = 0.25  # of that of a path: it has a few more unknowns, under tight priors
 _LEAST_TO_SYNCHRONISE = 4  # samples
+_SMOOTH = 0.95  # the mean cosine of the second differences of a phase
 _MANY = 96  # plain paths: so many come from clusters, and not from a few sources that move
 
 
@@ -36,6 +40,13 @@ class _Attempt(NamedTuple):
     plain: Array  # the next search looks for no cause...
     moving: Array  # ...or starts from the belief that sources move
     going: Array
+
+
+def _in_step(radio: Hardware, sampling: Sampling) -> Array:
+    """Whether the samples' offsets are so smooth that the paths could have them instead."""
+    x = times(passing(radio.sample_gain, radio.sample_delay, sampling.tones), sampling.slot_weight[:, None])
+    bends = x[2:] * x[:-2] * x[1:-1].conj() ** 2
+    return jnp.sum(bends.real) > _SMOOTH * jnp.sum(jnp.abs(bends))
 
 
 def _crowded(table: Table, chosen: Array, sampling: Sampling) -> Array:
@@ -69,14 +80,17 @@ def _hopeful(state: Round, last: _Attempt) -> Array:
 
 
 @light_stage
-def _judged(task: Task, fit: Fit, last: _Attempt, fresh: Array, *, motion: bool) -> _Attempt:
+def _judged(task: Task, fit: Fit, last: _Attempt, unguessed: Hardware, fresh: Array, *, motion: bool) -> _Attempt:
     table, rich, again = fit.table, fit.table.paths.rich, last.plain | last.moving
     score = task.score(fit) + _RICH_PRICE * task.threshold * jnp.sum(rich, dtype=last.score.dtype)
     doubt = ~again & fresh & _crowded(table, rich | ~fit.beliefs.moves, task.sampling)
     plain = doubt & (jnp.sum(table.power, where=rich) > _CROWD_SHARE * jnp.sum(table.power))
     moving = doubt & ~plain & (table.size < _MANY) & (motion and shows_motion(task.sampling))
     best = jax.tree.map(partial(jnp.where, again & ~(score < last.score)), last.best, fit)
-    return _Attempt(best, score, plain, moving, plain | moving)
+    guessed = ~again & last.best.radio.effects.samples & ~unguessed.effects.samples
+    misled = guessed & _in_step(fit.radio, task.sampling)
+    best = best._replace(radio=jax.tree.map(partial(jnp.where, misled), unguessed, best.radio))
+    return _Attempt(best, score, plain & ~misled, moving & ~misled, plain | moving | misled)
 
 
 def search(task: Task, settings: Settings, start: Fit, effort: Effort) -> Fit:
@@ -99,6 +113,6 @@ def search(task: Task, settings: Settings, start: Fit, effort: Effort) -> Fit:
         state = repeat(
             lambda state: _hopeful(state, last), lambda state: one_round(task, state, settings, effort), state
         )
-        return _judged(task, state.fit, last, fresh, motion=recipe.motion)
+        return _judged(task, state.fit, last, start.radio, fresh, motion=recipe.motion)
 
     return repeat(lambda last: last.going, attempt, first).best

@@ -19,7 +19,7 @@ from ..model.sampling import Sampling
 from .aliases import alias_chances, last_slots, unaliased
 from .implicit import extrapolate
 from .report import report
-from .state import Fit, any_rich
+from .state import Fit
 
 _ON_GRID = 0.01  # turns of an alias
 _UNLIKELY = 1e-3
@@ -35,6 +35,11 @@ def unmeasured_distance(sampling: Sampling, tones: Array) -> Float[Array, " tone
     return jnp.where(live.any(), jnp.maximum(jnp.maximum(low - tones, tones - high), 0), 0)
 
 
+def _off_the_grid(slots: Array, sampling: Sampling) -> Array:
+    turns = sampling.pattern.doppler_period * (slots[:, None] - last_slots(sampling)[None])
+    return jnp.any(jnp.abs(turns - jnp.round(turns)) > _ON_GRID)
+
+
 class Solution(NamedTuple):
     fit: Fit
     sampling: Sampling
@@ -43,7 +48,7 @@ class Solution(NamedTuple):
     response: Response
     noise: Float[Array, ""]  # per entry of the history, at its unit power
 
-    def _paths_at(self, slots: Array, tones: Array, terms: int, rich: bool) -> Array:
+    def _paths_at(self, slots: Array, tones: Array, terms: int, rich: bool, between: bool) -> Array:
         """A path fades from a far band as fast as the error of its delay makes its phase a guess."""
         table, far = self.fit.table, lax.stop_gradient(jnp.min(unmeasured_distance(self.sampling, tones)))
         trust = jnp.exp(-((TWO_PI * far) ** 2) * lax.stop_gradient(table.variance.delay) / 2)
@@ -51,9 +56,8 @@ class Solution(NamedTuple):
         sampling, fit = self.sampling, self.fit._replace(table=table)
         dopplers, chances = lax.stop_gradient(alias_chances(fit, sampling))
         chances, index = lax.top_k(chances, 2)
-        turns = sampling.pattern.doppler_period * (slots[:, None] - last_slots(sampling)[None])
         # Off the grid of the pilots' times, the two likeliest aliases share the path.
-        shared = jnp.any(jnp.abs(turns - jnp.round(turns)) > _ON_GRID) & (chances[:, 1] > _UNLIKELY)
+        shared = _off_the_grid(slots, sampling) & (chances[:, 1] > _UNLIKELY)
         second = jnp.where(shared, chances[:, 1] / chances.sum(1), 0)
 
         def alias(option: tuple[Array, Array]) -> Array:
@@ -62,22 +66,28 @@ class Solution(NamedTuple):
             return extrapolate(fit._replace(table=own), sampling.at(slots, tones), terms, rich)
 
         options = jnp.take_along_axis(dopplers, index, 1).T, jnp.stack([1 - second, second])
-        return jnp.sum(lax.map(alias, options), 0)
+        return jnp.sum(lax.map(alias, options), 0) if between else alias((options[0][0], options[1][0]))
 
     def channel(self, ahead_s: Array, tones: Array | None = None, scattered: bool = False) -> Array:
         """[time, ue, bs, tone] at unit power, on the link's tones or on others in the model's units.
 
         `scattered` tones are done one at a time, for which the first term of the series for squint is exact.
         """
-        return self._channel(ahead_s, tones, scattered=scattered, rich=possible(any_rich(self.fit.table)))
+        rich, between = map(possible, self._needs(ahead_s))
+        return self._channel(ahead_s, tones, scattered=scattered, rich=rich, between=between)
+
+    @light_stage
+    def _needs(self, ahead_s: Array) -> tuple[Array, Array]:
+        return self.fit.table.paths.rich.any(), _off_the_grid(self.sampling.after(ahead_s), self.sampling)
 
     @stage
-    def _channel(self, ahead_s: Array, tones: Array | None, *, scattered: bool, rich: bool) -> Array:
+    def _channel(self, ahead_s: Array, tones: Array | None, *, scattered: bool, rich: bool, between: bool) -> Array:
         slots, tones = self.sampling.after(ahead_s), self.link.band.tones if tones is None else tones
         if scattered:
-            data = jnp.moveaxis(lax.map(lambda tone: self._paths_at(slots, tone[None], 1, rich)[..., 0], tones), 0, -1)
+            data = lax.map(lambda tone: self._paths_at(slots, tone[None], 1, rich, between)[..., 0], tones)
+            data = jnp.moveaxis(data, 0, -1)
         else:
-            data = self._paths_at(slots, tones, squint_terms(self.link.squint_rad), rich)
+            data = self._paths_at(slots, tones, squint_terms(self.link.squint_rad), rich, between)
         return self.through_radio(data, tones)
 
     def through_radio(self, data: Complex[Array, "site channel slot tone"], tones: Array) -> Array:

@@ -12,6 +12,7 @@ from .._numerics import abs2, as_real, cholesky, eps, gram, phasor, times
 from ..model.fisher import on_rows
 from ..model.paths import PathSet, Physics, Wave, time_factor, time_features
 from ..model.sampling import Sampling
+from .measured import twice
 
 _REACH = 2.2  # delay cells on each side of a window's centre
 
@@ -58,7 +59,7 @@ class Window(NamedTuple):
     def expand(self, local: Array, sampling: Sampling) -> Array:
         local, cells = self._by_sample(local, self.whitener.conj()), sampling.pattern.cells
         data = (local.reshape(-1, local.shape[-1]) @ as_real(self.basis.T)).reshape(*local.shape[:-1], -1)
-        return data * jnp.repeat(jnp.tile(cells, (1, 1, 2)), data.shape[1] // len(cells), 0)[None]
+        return data * jnp.repeat(twice(cells), data.shape[1] // len(cells), 0)[None]
 
     def factors(self, sampling: Sampling, paths: PathSet, physics: Physics, rich: bool) -> tuple[Array, Array]:
         """The space factors, and the projected `time_features` for each user antenna. Plain paths have one for all."""
