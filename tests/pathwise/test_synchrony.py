@@ -2,9 +2,11 @@ import dataclasses
 
 import jax
 import numpy as np
-from helpers import World, make_link
+from helpers import HORIZON, World, error_db, make_link
 
+from wtmp_jax import predict
 from wtmp_jax.estimation.history import History
+from wtmp_jax.pathwise import search
 from wtmp_jax.pathwise.observed import Observed
 from wtmp_jax.pathwise.state import Hardware
 from wtmp_jax.pathwise.synchrony import synchronised
@@ -30,3 +32,16 @@ def test_fading_clusters_seldom_pass_for_a_free_clock_and_random_phases_do():
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((24, 16, 1, 1, 1))).astype(np.complex64)
     assert sum(bool(guessed(fading(seed))) for seed in range(40)) <= 3
     assert all(guessed(World.separated(seed).episode(LINK)[0] * phases[seed]) for seed in range(24))
+
+
+def test_a_wrong_guess_at_a_free_clock_is_taken_back(monkeypatch):
+    """A guess that divides by one path's own Doppler leaves a perfect fit, and a forecast with the wrong phase."""
+
+    def misguided(data, sampling, band, radio):
+        gain = np.exp(2j * np.arange(16)).astype(np.complex64)
+        return radio._replace(effects=radio.effects._replace(samples=np.True_), sample_gain=gain)
+
+    monkeypatch.setattr(search, "synchronised", misguided)
+    h, future = World.separated(0).episode(LINK)
+    result = predict(h, LINK, HORIZON, "paths")
+    assert not result.radio.unsynchronised and error_db(result.h, future).max() < -25

@@ -7,6 +7,7 @@ from helpers import HORIZON, World, aligned_db, error_db, gaussian, make_link, n
 from roads import Road
 
 from wtmp_jax import predict
+from wtmp_jax.pathwise import observed
 
 LINK = make_link()
 
@@ -93,3 +94,16 @@ def test_the_smallest_inputs_work(method):
     h = np.exp(0.3j * np.arange(3)).reshape(3, 1, 1, 1)
     result = predict(h[:2], link, 1, method)
     assert result.ok and error_db(result.h, h[2:]) < 0.5
+
+
+def test_only_a_channel_that_leaves_doubt_is_fitted_twice(monkeypatch):
+    fits, search = [], observed.search
+    monkeypatch.setattr(observed, "search", lambda *arguments: fits.append(1) or search(*arguments))
+    gaps = []
+    for seed in range(8):
+        h, future = World.separated(seed).episode(LINK, seed=seed)
+        result = predict(h, LINK, HORIZON)
+        gaps.append(10 ** (error_db(result.h, future)[0] / 10) / result.expected_nmse[0])
+    assert len(fits) == 8 and 0.3 < np.mean(gaps) < 2
+    predict(World.clustered(0).episode(LINK)[0], LINK, HORIZON)
+    assert len(fits) == 10

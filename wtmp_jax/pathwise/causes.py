@@ -85,7 +85,13 @@ class Probe(NamedTuple):
         time = time_factor(sampling, paths, False)[:, None] * gains[:, :, None, None]
         profiles = split(jnp.stack([time, 1j * time]))[:, None] * self.over_time[None, :, None, None, :, None]
         flat = residual.reshape(len(residual), -1)
-        seen = join(flat @ profiles.reshape(-1, flat.shape[1]).T).reshape(len(flat), -1, len(gains))
+
+        def leading(count: int) -> Array:
+            seen = join(flat @ profiles[:, :, :count].reshape(-1, flat.shape[1]).T).reshape(len(flat), -1, count)
+            return jnp.pad(seen, [(0, 0), (0, 0), (0, len(gains) - count)])
+
+        half = len(gains) // 2  # the strongest come first, and a sparse channel has no more
+        seen = lax.cond(jnp.any(gains[half:] != 0), lambda: leading(len(gains)), lambda: leading(half))
         return seen * Wave.of(sampling, paths, Physics.plain(), False).factor()[0, :, None].conj()
 
 

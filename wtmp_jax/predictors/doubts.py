@@ -9,6 +9,7 @@ from ..model import Pilots
 from .base import Prediction
 
 _HOPELESS = 0.5  # the expected error of the first step
+_RELATED = 0.7  # a correlation
 
 
 def doubt(h: Any, pilots: Pilots, result: Prediction) -> str:
@@ -20,9 +21,11 @@ def doubt(h: Any, pilots: Pilots, result: Prediction) -> str:
         why = "the pilots measure too little of the channel"
     elif len(h) < 4:
         why = f"{len(h)} samples are too few to show how the channel changes"
+    elif (alike := correlation(h[-64:])[1]) > _RELATED:
+        why = f"neighbouring samples correlate by {alike:.2f}, but no method explains how they change"
     else:
         why = (
-            f"the samples do not follow from each other (neighbours correlate by {correlation(h[-64:])[1]:.2f}). They "
+            f"the samples do not follow from each other (neighbours correlate by {alike:.2f}). They "
             "may be separate draws, as when a batch axis is read as time; or too far apart for the speed; or noise"
         )
     return (
