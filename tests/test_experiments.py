@@ -1,12 +1,15 @@
 import dataclasses
 import importlib
+import json
 import sys
+from pathlib import Path
 
 import common
 import jax
 import numpy as np
 import pytest
 import small_arrays
+from benchmarks import report
 
 MINE = """
 import jax.numpy as jnp
@@ -69,3 +72,13 @@ def test_the_small_array_benchmark_has_the_correlations_of_sionna(model):
     found = np.abs([np.mean(x[lag:] * x[:-lag].conj()) for x, lag in lags]) / np.mean(np.abs(h) ** 2)
     # The heading is drawn once a channel, so the correlations over time have the widest sampling error.
     np.testing.assert_array_less(np.abs(found - SIONNA[model]), [0.04, 0.12, 0.01, 0.03, 0.03, 0.01, 0.04])
+
+
+def test_the_performance_table_is_that_of_the_result_file():
+    docs = Path(__file__).parents[1] / "docs"
+    page, results = (docs / "performance.md").read_text(), json.loads((docs / "figures/benchmark.json").read_text())
+    assert report.with_table(page, results) == page and not results["setup"]["quick"]
+    row = {"run_s": [0.2, 0.25, 0.3], "baseline": "slow", "baseline_s": [1, 2, 3], "peak_mb": 1536}
+    assert "| a | 250 ms (200 to 300) | slow, 2 s | 8.0× as fast |  | 1.5 GB |" in report.table(
+        {"parts": {"": {"a": row}}}
+    )
