@@ -2,7 +2,7 @@ import dataclasses
 
 import jax
 import numpy as np
-from helpers import HORIZON, World, error_db, make_link
+from helpers import HORIZON, World, aligned_db, error_db, make_link, noisy
 
 from wtmp_jax import predict
 from wtmp_jax.estimation.history import History
@@ -45,3 +45,18 @@ def test_a_wrong_guess_at_a_free_clock_is_taken_back(monkeypatch):
     h, future = World.separated(0).episode(LINK)
     result = predict(h, LINK, HORIZON, "paths")
     assert not result.radio.unsynchronised and error_db(result.h, future).max() < -25
+
+
+def test_a_guess_that_explains_little_competes_with_a_search_without_it(monkeypatch):
+    rng, (h, future) = np.random.default_rng(0), World.separated(0).episode(LINK)
+    h, phases = noisy(h, -5), np.exp(2j * np.pi * rng.random(16)).astype(np.complex64)
+    free = predict(h * phases[:, None, None, None], LINK, HORIZON, "paths")
+    assert free.radio.unsynchronised and aligned_db(free.h, future)[0] < -20
+
+    def misguided(data, sampling, band, radio):
+        effects, late = radio.effects._replace(samples=np.True_), rng.random(16).astype(np.float32)
+        return radio._replace(effects=effects, sample_gain=phases, sample_delay=late)
+
+    monkeypatch.setattr(search, "synchronised", misguided)
+    result = predict(h, LINK, HORIZON, "paths")
+    assert not result.radio.unsynchronised and error_db(result.h, future)[0] < -20

@@ -3,6 +3,7 @@
 Rays that beat within a cluster can pass for one that moves, and the reverse. Either mistake leaves much of the
 power in a crowd of paths that can hardly be told apart. The two searches then compete by their posteriors.
 Clusters can also pass for a free clock. The offsets that are then fitted are smooth, and the search starts again.
+If instead the fit stalls on that guess, a search without it competes.
 """
 
 from functools import partial
@@ -31,6 +32,7 @@ _RIVAL_ROWS = 5  # plain paths for each of the first search, past which a plain 
 _RICH_PRICE = 0.25  # of that of a path: it has a few more unknowns, under tight priors
 _LEAST_TO_SYNCHRONISE = 4  # samples
 _SMOOTH = 0.95  # the mean cosine of the second differences of a phase
+_STALLED = 0.5  # of the power, left unexplained
 _MANY = 96  # plain paths: so many come from clusters, and not from a few sources that move
 
 
@@ -38,8 +40,13 @@ class _Attempt(NamedTuple):
     best: Fit
     score: Array
     plain: Array  # the next search looks for no cause...
-    moving: Array  # ...or starts from the belief that sources move
+    moving: Array  # ...or starts from the belief that sources move...
+    unguessed: Array  # ...or without the guess at a free clock
     going: Array
+
+    @property
+    def rival(self) -> Array:
+        return self.plain | self.moving | self.unguessed
 
 
 def _in_step(radio: Hardware, sampling: Sampling) -> Array:
@@ -60,12 +67,12 @@ def _crowded(table: Table, chosen: Array, sampling: Sampling) -> Array:
 def _untried(start: Fit) -> tuple[_Attempt, Array]:
     """Also whether the start has no paths."""
     no = jnp.zeros((), bool)
-    return _Attempt(start, start.beliefs.noise, no, no, ~no), ~start.table.active.any()
+    return _Attempt(start, start.beliefs.noise, no, no, no, ~no), ~start.table.active.any()
 
 
 @light_stage
-def _begun(start: Fit, radio: Hardware, last: _Attempt, *, spreading: bool) -> Round:
-    beliefs = start.beliefs
+def _begun(start: Fit, last: _Attempt, *, spreading: bool) -> Round:
+    beliefs, radio = start.beliefs, jax.tree.map(partial(jnp.where, last.unguessed), start.radio, last.best.radio)
     physics = beliefs.physics._replace(spreads=beliefs.physics.spreads | (last.moving & spreading))
     return Round.first(
         Fit(start.table, beliefs._replace(moves=beliefs.moves | last.moving, physics=physics), radio), last.plain
@@ -81,7 +88,7 @@ def _hopeful(state: Round, last: _Attempt) -> Array:
 
 @light_stage
 def _judged(task: Task, fit: Fit, last: _Attempt, unguessed: Hardware, fresh: Array, *, motion: bool) -> _Attempt:
-    table, rich, again = fit.table, fit.table.paths.rich, last.plain | last.moving
+    table, rich, again = fit.table, fit.table.paths.rich, last.rival
     score = task.score(fit) + _RICH_PRICE * task.threshold * jnp.sum(rich, dtype=last.score.dtype)
     doubt = ~again & fresh & _crowded(table, rich | ~fit.beliefs.moves, task.sampling)
     plain = doubt & (jnp.sum(table.power, where=rich) > _CROWD_SHARE * jnp.sum(table.power))
@@ -90,7 +97,9 @@ def _judged(task: Task, fit: Fit, last: _Attempt, unguessed: Hardware, fresh: Ar
     guessed = ~again & last.best.radio.effects.samples & ~unguessed.effects.samples
     misled = guessed & _in_step(fit.radio, task.sampling)
     best = best._replace(radio=jax.tree.map(partial(jnp.where, misled), unguessed, best.radio))
-    return _Attempt(best, score, plain & ~misled, moving & ~misled, plain | moving | misled)
+    stalled = guessed & ~misled & (fit.beliefs.noise > _STALLED)
+    sound = ~misled & ~stalled
+    return _Attempt(best, score, plain & sound, moving & sound, stalled, plain | moving | ~sound)
 
 
 def search(task: Task, settings: Settings, start: Fit, effort: Effort) -> Fit:
@@ -109,7 +118,7 @@ def search(task: Task, settings: Settings, start: Fit, effort: Effort) -> Fit:
         first = first._replace(best=start._replace(radio=radio))
 
     def attempt(last: _Attempt) -> _Attempt:
-        state = _begun(start, last.best.radio, last, spreading=recipe.spreading)
+        state = _begun(start, last, spreading=recipe.spreading)
         state = repeat(
             lambda state: _hopeful(state, last), lambda state: one_round(task, state, settings, effort), state
         )
