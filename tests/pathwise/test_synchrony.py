@@ -60,3 +60,17 @@ def test_a_guess_that_explains_little_competes_with_a_search_without_it(monkeypa
     monkeypatch.setattr(search, "synchronised", misguided)
     result = predict(h, LINK, HORIZON, "paths")
     assert not result.radio.unsynchronised and error_db(result.h, future)[0] < -20
+
+
+def test_a_path_for_each_sample_does_not_disprove_a_free_clock(monkeypatch):
+    judged = search._judged
+
+    def stalling(task, fit, last, *others, **options):
+        if not last.rival:
+            fit = fit._replace(beliefs=fit.beliefs._replace(noise=np.float32(1)))
+        return judged(task, fit, last, *others, **options)
+
+    monkeypatch.setattr(search, "_judged", stalling)
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((16, 1, 1, 1))).astype(np.complex64)
+    h, _ = World.separated(0, 1).episode(LINK)
+    assert predict(h * phases, LINK, HORIZON, "paths").radio.unsynchronised

@@ -33,6 +33,7 @@ _RICH_PRICE = 0.25  # of that of a path: it has a few more unknowns, under tight
 _LEAST_TO_SYNCHRONISE = 4  # samples
 _SMOOTH = 0.95  # the mean cosine of the second differences of a phase
 _STALLED = 0.5  # of the power, left unexplained
+_MIMICRY = 0.25  # paths for each true one and each sample: so many come near to standing in for any clock
 _MANY = 96  # plain paths: so many come from clusters, and not from a few sources that move
 
 
@@ -93,7 +94,8 @@ def _judged(task: Task, fit: Fit, last: _Attempt, unguessed: Hardware, fresh: Ar
     doubt = ~again & fresh & _crowded(table, rich | ~fit.beliefs.moves, task.sampling)
     plain = doubt & (jnp.sum(table.power, where=rich) > _CROWD_SHARE * jnp.sum(table.power))
     moving = doubt & ~plain & (table.size < _MANY) & (motion and shows_motion(task.sampling))
-    best = jax.tree.map(partial(jnp.where, again & ~(score < last.score)), last.best, fit)
+    mimics = last.unguessed & (table.size > int(_MIMICRY * len(task.sampling.slots)) * last.best.table.size)
+    best = jax.tree.map(partial(jnp.where, (again & ~(score < last.score)) | mimics), last.best, fit)
     guessed = ~again & last.best.radio.effects.samples & ~unguessed.effects.samples
     misled = guessed & _in_step(fit.radio, task.sampling)
     best = best._replace(radio=jax.tree.map(partial(jnp.where, misled), unguessed, best.radio))
