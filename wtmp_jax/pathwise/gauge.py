@@ -1,15 +1,16 @@
 """What unsynchronised samples leave open: a drift and a Doppler rate that all paths share.
 
 Either can pass between the paths and the radio without changing a fixed source's fit. A moving source ties both
-to its geometry, and so tells where they belong.
+to its geometry, and so tells where they belong. Under hopping, the samples' phases can hold most of a common delay too.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import join, phasor, split, tiny
+from .._numerics import TWO_PI, abs2, join, phasor, split, tiny
 from ..model.paths import PathSet
 from ..model.sampling import Sampling
+from .faults import within_samples
 from .state import Fit, Table
 from .ties import coasting
 
@@ -36,6 +37,25 @@ def steadied(fit: Fit, sampling: Sampling) -> Fit:
     power = fit.table.power
     drift = power @ fit.table.terms.drift / (power.sum() + tiny(power))
     return with_drift(fit, sampling, jnp.where(jnp.any(fit.radio.sample_delay != 0), -drift, 0))
+
+
+def delay_is_open(fit: Fit, sampling: Sampling) -> Array:
+    """Timing offsets or a filter would take up the rest of that delay themselves."""
+    effects = fit.radio.effects
+    return sampling.pattern.irregular & effects.samples & ~effects.filter & jnp.all(fit.radio.sample_delay == 0)
+
+
+def retimed(fit: Fit, data: Array, model: Array, sampling: Sampling) -> tuple[Fit, Array]:
+    """The fit and its split sum, with the common delay that the slope of the phase within each sample shows.
+
+    Steps of the paths and of the phases in turn would take dozens of rounds to find it.
+    """
+    weight, lever = sampling.pattern.cells.max(0), within_samples(sampling)
+    cross = jnp.sum(join(model).conj() * join(data), (0, 1))
+    slope = jnp.sum((cross * jnp.sign(jnp.sum(cross, 1, keepdims=True, where=weight > 0)).conj()).imag * weight * lever)
+    more = -slope / TWO_PI / (jnp.sum(jnp.sum(abs2(join(model)), (0, 1)) * weight * lever**2) + fit.beliefs.noise)
+    later = split(join(model) * phasor(-more * sampling.tones)[None, None, None])
+    return fit._replace(table=_shifted(fit.table, delay=more)), later
 
 
 def drift_is_open(fit: Fit) -> Array:

@@ -37,6 +37,12 @@ def _with_radio(task: Task, fit: Fit, model: Array, *, antennas: bool) -> Fit:
 
 
 @stage
+def _retimed(task: Task, fit: Fit, model: Array) -> tuple[Fit, Array]:
+    data = task.measured.corrected(fit.radio, task.sampling)
+    return gauge.retimed(fit, data, jnp.where(task.measured.seen, model, 0), task.weighted(fit))
+
+
+@stage
 def _redrifted(task: Task, fit: Fit, model: Array, faster: Array) -> tuple[Fit, Array]:
     """The fit and its sum after a step in the drift that all paths share."""
     sampling, beliefs = task.sampling, fit.beliefs
@@ -72,20 +78,23 @@ def _left(task: Task, fit: Fit, model: Array, squint: Array | None, *, robust: b
 
 
 @light_stage
-def _summary(fit: Fit) -> tuple[Fit, Array, Array, Array, PathSet]:
-    """The fit with a radio at rest; whether a path is rich, the radio faulty, and the drift open; and faster paths."""
+def _summary(fit: Fit, sampling: Sampling) -> tuple[Fit, Array, Array, Array, Array, PathSet]:
+    """The fit with a radio at rest; whether a path is rich, the radio faulty, delay and drift open; faster paths."""
     (table, beliefs, radio), open_ = fit, gauge.drift_is_open(fit)
     fit = fit._replace(beliefs=beliefs._replace(unsettled=jnp.zeros_like(beliefs.unsettled)))
     faster = gauge.faster(table.paths).only(table.active & open_)  # paths without a gain cost nothing
-    return fit, table.paths.rich.any(), radio.effects.any & table.active.any(), open_, faster
+    faulty = radio.effects.any & table.active.any()
+    return fit, table.paths.rich.any(), faulty, faulty & gauge.delay_is_open(fit, sampling), open_, faster
 
 
 def residual_of(task: Task, fit: Fit, recipe: Recipe) -> tuple[Fit, Array]:
     """The residual is in the rows, and zero at outliers."""
-    fit, rich, faulty, open_, faster = _summary(fit)
+    fit, rich, faulty, late, open_, faster = _summary(fit, task.sampling)
     paths, physics, drifting = fit.table.paths, fit.beliefs.physics, recipe.motion and possible(open_)
     jobs = [(paths, False)] + [(paths, True)] * recipe.squint + [(faster, False)] * drifting
     model, *others = each(lambda job: _summed(task.sampling, job[0], physics, job[1], rich=possible(rich)), jobs)
+    if recipe.sample_offsets:
+        fit, model = when(late, lambda: _retimed(task, fit, model), (fit, model))
     if recipe.radio:
         fit = when(faulty, lambda: _with_radio(task, fit, model, antennas=recipe.antenna_gains), fit)
     if drifting:
