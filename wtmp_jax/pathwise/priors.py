@@ -12,9 +12,10 @@ from .aliases import clock_offset, dealiased, drift_prior
 from .evidence import MARGIN, Said, isolation, widest_rate
 from .settings import Recipe
 from .state import PINNED, Beliefs, Fit, Table
-from .ties import learn_motion, shade_priors
+from .ties import FEW, learn_motion, shade_priors
 
 _FASTEST_RATE = 0.015  # cycles per slot²: at 39 GHz, 120 km/h and 0.5 ms, a scatterer 2.5 m away
+_PULLED = 0.5, 4.0  # squared standard errors by which a new prior must move one of few paths, or of many, for a polish
 TIED = 1e-3  # the width of the prior that ties a drift to its Doppler
 
 
@@ -95,7 +96,8 @@ def learn(fit: Fit, sampling: Sampling, recipe: Recipe) -> Fit:
     estimate, information = table.estimate.values, table.information.values
     target = estimate + (mean.values - estimate) * stiffness / (stiffness + information)
     watched = terms.among("curvature", "drift", "rate")[None] | (terms.among("turn")[None] & moves[:, None])
-    moved = jnp.sum(jnp.where(watched, (target - terms.values) ** 2 * information, 0), 1) > 4
+    pull = jnp.sum(jnp.where(watched, (target - terms.values) ** 2 * information, 0), 1)
+    moved = pull > jnp.where(table.size < FEW, *_PULLED)
     table = table._replace(mean=mean, stiffness=terms.like(stiffness))
     moved |= off_their_pins(table) | (was_rich != table.paths.rich) | (moves != table.paths.moves)
     return Fit(table._replace(restless=table.active & (table.restless | moved)), beliefs, fit.radio)
