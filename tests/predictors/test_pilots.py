@@ -155,6 +155,21 @@ def test_the_tracker_follows_hopping_pilots_and_a_wandering_clock():
         tracker.step(state, h[-1], Pilots(time_s=1.0))
 
 
+@pytest.mark.parametrize("wander_rad", [0.2, 0.5])
+def test_a_wandering_clock_under_hopping_adds_no_paths(wander_rad):
+    """The phases of the hops look like a delay, which the slope within each hop has to put right."""
+    for seed in range(4):
+        phases = np.exp(1j * wander_rad * np.random.default_rng(seed).normal(size=(HISTORY, 1, 1, 1)))
+        h = noisy(WORLD.channel(LINK, np.arange(HISTORY)) * phases, 25).astype(np.complex64)
+        result = predict(h, LINK, HORIZON, "paths", pilots=Pilots(observed=PATTERNS["hopping"]))
+        assert result.paths.active.sum() == 4 and aligned_db(result.h[:1], FUTURE[:1])[0] < -45
+
+
+def test_one_measured_tone_gives_no_delay():
+    found = predict(H, LINK, HORIZON, "paths", pilots=Pilots(observed=F == 3)).paths
+    assert np.all(found.delay_error_s[found.active] * np.ptp(LINK.subcarrier_hz) > 1)
+
+
 def lone_nan():
     return np.where((T == 3) & (B == 5) & (F == 2), np.nan, H)
 

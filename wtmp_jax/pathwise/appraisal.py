@@ -67,9 +67,11 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
     tilt, size = normal.match.real, jnp.diag(normal.hessian) + 1e-3 * normal.size + problem.stiffness
     twin = jnp.where(terms.among(*LOCATING)[None], problem.shaped(tilt / size).values, 0)
     length = jnp.sqrt(jnp.sum((twin * problem.sampling.resolution.values[None]) ** 2, 1, keepdims=True))
+    # One measured tone says nothing of a delay, though the prior on the gains makes it seem to.
+    variance, one_tone = problem.shaped(noise / 2 * diagonal), problem.sampling.tone_weight.sum() < 2
     rows = group._replace(
         paths=point.paths,
-        variance=problem.shaped(noise / 2 * diagonal),
+        variance=variance.but(delay=jnp.where(one_tone, 1 / group.stiffness.delay, variance.delay)),
         gain_variance=gain_variance,
         estimate=terms.like(terms.values + problem.shaped(step + pull).values),
         information=problem.shaped(2 / noise * precision),
