@@ -68,13 +68,14 @@ def appraise(problem: Problem, point: Point, normal: Normal) -> tuple[Table, Arr
     twin = jnp.where(terms.among(*LOCATING)[None], problem.shaped(tilt / size).values, 0)
     length = jnp.sqrt(jnp.sum((twin * problem.sampling.resolution.values[None]) ** 2, 1, keepdims=True))
     # One measured tone says nothing of a delay, though the prior on the gains makes it seem to.
-    variance, one_tone = problem.shaped(noise / 2 * diagonal), problem.sampling.tone_weight.sum() < 2
+    variance, information = problem.shaped(noise / 2 * diagonal), problem.shaped(2 / noise * precision)
+    one_tone = problem.sampling.tone_weight.sum() < 2
     rows = group._replace(
         paths=point.paths,
         variance=variance.but(delay=jnp.where(one_tone, 1 / group.stiffness.delay, variance.delay)),
         gain_variance=gain_variance,
         estimate=terms.like(terms.values + problem.shaped(step + pull).values),
-        information=problem.shaped(2 / noise * precision),
+        information=information.but(delay=jnp.where(one_tone, 0, information.delay)),
         twin=terms.like(twin * _TWIN_STEP / (length + tiny(length))),
         twin_energy=jnp.sum(problem.shaped(tilt).values * twin, 1),
     )
