@@ -1,3 +1,4 @@
+import functools
 import os
 
 import jax
@@ -7,6 +8,7 @@ import pytest
 with jaxtyping.install_import_hook(
     ["wtmp_jax.transforms", "wtmp_jax.channel.arrays", "wtmp_jax.model.wavefront"], "beartype.beartype"
 ):
+    from wtmp_jax._stages import stages_run_by
     from wtmp_jax.io.process import prepare
 
 os.environ["WTMP_CACHE_DIR"] = ""  # no test touches the user's cache
@@ -20,6 +22,19 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture
 def x64():
     with jax.enable_x64():
+        yield
+
+
+@functools.cache
+def _optimised(stage):
+    options = {"xla_backend_optimization_level": 1} | stage.compiler_options
+    return jax.jit(stage.function, static_argnames=stage.static, compiler_options=options)
+
+
+@pytest.fixture
+def many_fits():
+    """For a test that fits so often, or so much, that optimised stages repay their compile time."""
+    with stages_run_by(lambda stage, args, options: _optimised(stage)(*args, **options)):
         yield
 
 

@@ -18,6 +18,7 @@ def rich(seed, speed=6, snr_db=20):
 
 # At 20 dB a full fit of paths nearly resolves these rays. The two then tie, and rounding moves a drop by 3 dB.
 @pytest.mark.parametrize(("speed", "snr_db", "gain_db"), [(12, 10, 0), (6, 20, -1.5)])
+@pytest.mark.usefixtures("many_fits")
 def test_their_statistics_beat_a_fit_of_paths_in_noise_and_know_their_error(speed, snr_db, gain_db):
     ours, theirs, expected = [], [], []
     for seed in range(8):
@@ -38,6 +39,7 @@ def test_they_can_be_left_out_and_are_where_paths_are_resolved():
     assert not result.weights["clusters"].any() and error_db(result.h, future[:4]).max() < -38
 
 
+@pytest.mark.usefixtures("many_fits")
 def test_an_array_that_can_resolve_the_rays_gets_a_full_fit():
     link, errors = make_link(8, 4, 24), []
     for seed in range(3):

@@ -22,6 +22,7 @@ def rows_of(found, points):
     return np.argmin(np.linalg.norm(np.nan_to_num(found.position_m, nan=1e6)[None] - points[:, None], axis=2), 1)
 
 
+@pytest.mark.usefixtures("many_fits")
 def test_streets_are_predicted_within_6_db_of_the_bound():
     errors, bounds, counts = [], [], []
     for key in jax.random.split(jax.random.key(0), 8):

@@ -30,6 +30,7 @@ def varied(seed, samples):
 
 
 @pytest.mark.filterwarnings("ignore:little can be predicted")
+@pytest.mark.usefixtures("many_fits")
 def test_it_does_no_harm_and_knows_its_error():
     real, expected = [], []
     for seed in range(42):
