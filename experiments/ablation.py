@@ -1,12 +1,13 @@
 """What each part of WTMP and each ingredient of `paths` is worth, and how the methods compare."""
 
 import numpy as np
-from common import Run, launch
+from common import HORIZON, Run, interval, launch
 from jax import Array
-from trials import errors, simulate
+from trials import simulate
 
-from wtmp_jax import Paths, Wtmp
+from wtmp_jax import Paths, Wtmp, predict
 from wtmp_jax.channel import Scenario
+from wtmp_jax.evaluation import nmse
 from wtmp_jax.evaluation.plots import panels, style
 from wtmp_jax.predictors import Method
 
@@ -15,9 +16,14 @@ _INGREDIENTS = ("refinement", "pencil", "twins", "annealing", "gain_prior", "del
 
 
 def trial(keys: Array, scenes: dict[str, Scenario], methods: dict[str, Method]) -> dict[str, np.ndarray]:
-    """The NMSE one slot ahead and at the last horizon."""
-    by_scene = {title: errors(simulate(keys, scene), scene, methods) for title, scene in scenes.items()}
-    return {f"{name} on {title}": by_scene[title][name][:, [0, -1]] for title in scenes for name in methods}
+    """The NMSE one slot ahead and at the last horizon. Outside `jit`, the many variants compile much sooner."""
+    results = {}
+    for title, scene in scenes.items():
+        users, link = list(zip(*simulate(keys, scene), strict=True)), scene.link()
+        for name, method in methods.items():
+            errors = [nmse(predict(history, link, HORIZON, method).h, future) for history, future in users]
+            results[f"{name} on {title}"] = np.array(errors)[:, [0, -1]]
+    return results
 
 
 def main(run: Run) -> None:
@@ -29,13 +35,13 @@ def main(run: Run) -> None:
     }
     methods |= {} if run.quick else run.methods("auto", "paths")
     methods |= {f"paths without {name}": Paths(without=(name,)) for name in _INGREDIENTS[: 1 if run.quick else None]}
-    results = run.sweep("ablation", trial, 4, scenes=scenes, methods=methods)
+    results = run.sweep("ablation", trial, 8, scenes=scenes, methods=methods)
 
     figure, axes = panels(3)
     figure.set_figheight(5.6)
     for each, title in zip(axes, scenes, strict=True):
         drops = np.array([results[f"{name} on {title}"][:, -1] for name in methods])
-        mean, low, high = (10 * np.log10(x) for x in (drops.mean(1), drops.min(1), drops.max(1)))
+        mean, low, high = (10 * np.log10(x) for x in (drops.mean(1), *interval(drops.T)))
         colours = [style(name.split()[0])["color"] for name in methods]
         each.barh(list(methods), mean, xerr=[mean - low, high - mean], color=colours)
         each.invert_yaxis()
