@@ -93,7 +93,7 @@ def both_histories(
 ) -> None:
     """Spectral efficiency from the usual history on one of the `axes`, and from the long one on the other."""
     methods = run.methods("hold", "pad", "wtmp-omp", *more, "wtmp", "paths")
-    short = run.sweep(name, efficiencies, 2, scene=scene, methods=methods, users=run.users, **settings)
+    short = run.sweep(name, efficiencies, 8, scene=scene, methods=methods, users=run.users, **settings)
     plot_efficiencies(axes[0], short, f"{title}\n{HISTORY} samples")
     settings |= {"scene": narrowed(scene), "methods": run.methods(*AT_LENGTH), "history": run.long_history}
     long = run.sweep(f"{name}-long", efficiencies, 1, users=run.users, **settings)

@@ -11,7 +11,7 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +23,21 @@ from ._numerics import compiled, is_traced, renewed
 _Args = ParamSpec("_Args")
 _Out = TypeVar("_Out")
 _State = TypeVar("_State")
+_Load = Literal["light", "usual", "heavy"]
 _LEVEL = "xla_backend_optimization_level"
+
+
+def level_is_chosen() -> bool:
+    """Whether XLA_FLAGS says how hard to optimise."""
+    return _LEVEL in os.environ.get("XLA_FLAGS", "")
 
 
 class Stage:
     """A jitted function. Positional arguments are pytrees of arrays, and keyword-only ones are static."""
 
-    def __init__(self, function: Callable[..., Any], light: bool) -> None:
+    def __init__(self, function: Callable[..., Any], load: _Load) -> None:
         parameters = inspect.signature(function).parameters.values()
-        self.function, self.light = function, light
+        self.function, self.load = function, load
         self.static = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
         self.nested = jax.jit(function, static_argnames=self.static)
 
@@ -44,7 +50,13 @@ class Stage:
         if jax.__version__.startswith("0.10."):
             options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
         options = {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
-        return options | ({_LEVEL: 0} if self.light else {})
+        return options | ({_LEVEL: 0} if self.load == "light" else {})
+
+    @functools.cached_property
+    def hasty_options(self) -> dict[str, Any]:
+        """For a single small fit, in which only a heavy stage repays any optimising."""
+        plain = jax.default_backend() == "cpu" and self.load != "heavy"
+        return self.compiler_options | ({_LEVEL: 0} if plain else {})
 
     @functools.cached_property
     def alone(self) -> Callable[..., Any]:
@@ -54,11 +66,12 @@ class Stage:
 Runner = Callable[[Stage, tuple, dict[str, Any]], Any]  # of a stage, its arrays and its static options
 _CHOSEN: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("chosen", default=None)
 _ACTIVE: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("active", default=None)
+_REHEARSING = contextvars.ContextVar("rehearsing", default=False)
 
 
 @contextlib.contextmanager
-def _set(variable: contextvars.ContextVar[Runner | None], runner: Runner | None) -> Iterator[None]:
-    token = variable.set(runner)
+def _set(variable: contextvars.ContextVar[_State], value: _State) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
@@ -74,8 +87,15 @@ def stages_run_by(runner: Runner) -> contextlib.AbstractContextManager[None]:
     return _set(_CHOSEN, runner)
 
 
-def stage(function: Callable[_Args, _Out], light: bool = False) -> Callable[_Args, _Out]:
-    own = Stage(function, light)
+@contextlib.contextmanager
+def rehearsal(runner: Runner) -> Iterator[None]:
+    """For a `runner` that gives zeros. A driver then goes once through each loop, and takes its usual branches."""
+    with stages_run_by(runner), _set(_REHEARSING, True):
+        yield
+
+
+def stage(function: Callable[_Args, _Out], load: _Load = "usual") -> Callable[_Args, _Out]:
+    own = Stage(function, load)
 
     @functools.wraps(function)
     def call(*args: _Args.args, **options: _Args.kwargs) -> _Out:
@@ -89,7 +109,12 @@ def stage(function: Callable[_Args, _Out], light: bool = False) -> Callable[_Arg
 
 def light_stage(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
     """A stage with so little work that optimising it, which triples its compile time, would never pay."""
-    return stage(function, light=True)
+    return stage(function, "light")
+
+
+def heavy_stage(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
+    """A stage with so much work that optimising it pays within one fit."""
+    return stage(function, "heavy")
 
 
 def driver(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
@@ -115,14 +140,16 @@ def choose(index: Any, branches: Sequence[Callable[[], _Out]]) -> _Out:
     return lax.switch(index, branches) if is_traced(index) else branches[int(index)]()  # type: ignore[no-any-return]
 
 
-def when(flag: Any, then: Callable[[], _Out], otherwise: _Out) -> _Out:
+def when(flag: Any, then: Callable[[], _Out], otherwise: _Out, usual: bool = False) -> _Out:
     if is_traced(flag):
         return lax.cond(flag, then, lambda: otherwise)  # type: ignore[no-any-return]
-    return then() if flag else otherwise
+    return then() if flag or (usual and _REHEARSING.get()) else otherwise
 
 
 def repeat(going: Callable[[_State], Any], step: Callable[[_State], _State], state: _State) -> _State:
     while not is_traced(flag := going(state)):
+        if _REHEARSING.get():
+            return step(state)
         if not flag:
             return state
         state = step(state)

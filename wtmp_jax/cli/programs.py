@@ -1,71 +1,53 @@
-"""Keeps traced stages on disk. JAX's own cache skips the compiler, but tracing alone takes seconds."""
+"""How the command line compiles stages: ahead of their turn, in the background, and once for all later commands."""
 
 import contextlib
 import functools
-import hashlib
-import pickle
-from collections.abc import Callable
-from pathlib import Path
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-from jax import export
+import numpy as np
+from jax.stages import Compiled
 
-from .._stages import Stage, directly, stages_run_by
-from ..io.atomic import replacing
-from ..io.process import cache_folder
+from .._stages import Stage, rehearsal, stages_run_by
+from .store import Store, alone
 
-_DIGEST_BYTES = hashlib.sha256().digest_size
-
-
-@functools.cache
-def _version() -> str:
-    digest = hashlib.sha256(repr((jax.__version__, jax.default_backend())).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
+_COMPILERS = ThreadPoolExecutor(2)
+_LOCK = threading.Lock()
+_KNOWN: dict[tuple, tuple[Future[Compiled], Any]] = {}
 
 
-def _kept(path: Path, make: Callable[[], bytes]) -> bytes:
-    """A damaged file, or a full disk, costs only the time to make it again."""
-    with contextlib.suppress(OSError):
-        saved = path.read_bytes()
-        if hashlib.sha256(saved[_DIGEST_BYTES:]).digest() == saved[:_DIGEST_BYTES]:
-            return saved[_DIGEST_BYTES:]
-    data = make()
-    with contextlib.suppress(ValueError), replacing(path) as file:
-        file.write(hashlib.sha256(data).digest() + data)
-    return data
+def _program(stage: Stage, args: tuple, options: dict[str, Any], hasty: bool) -> tuple[Future[Compiled], Any]:
+    """Also the shapes of its result, which are known before it is compiled."""
+    leaves, structure = jax.tree.flatten(args)
+    flags = stage.hasty_options if hasty else stage.compiler_options
+    key = structure, tuple(map(jax.typeof, leaves)), *options.items(), *flags.items(), jax.enable_x64.value
+    with _LOCK:
+        if (known := _KNOWN.get((stage, key))) is None:
+            store = Store.of(stage.function, key)
+            if (kept := store.load(args)) is not None:
+                known = _COMPILERS.submit(lambda: kept), kept.out_info
+            else:
+                lowered = stage.nested.lower(*args, **options)
+                known = _COMPILERS.submit(lambda: store.saved(lowered.compile(flags))), lowered.out_info
+            _KNOWN[stage, key] = known
+    return known
 
 
-@functools.cache
-def _stored(stage: Stage, folder: Path) -> Callable[..., Any]:
-    @functools.wraps(stage.function)
-    def function(*args: Any, **options: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=jax.typeof(x).weak_type) for x in leaves]
-
-        def traced() -> bytes:
-            results = []
-
-            def flat(*leaves: Any) -> list[Any]:
-                values, result = jax.tree.flatten(stage.function(*jax.tree.unflatten(structure, leaves), **options))
-                results.append(jax.tree.unflatten(result, range(len(values))))
-                return values
-
-            return pickle.dumps((export.export(jax.jit(flat))(*shapes).serialize(), results[0]))
-
-        name = stage.function.__module__, stage.function.__qualname__
-        outline = repr((_version(), name, structure, shapes, options, jax.config.values["jax_enable_x64"]))
-        path = folder / f"traced-{hashlib.sha256(outline.encode()).hexdigest()[:32]}"
-        program, places = pickle.loads(_kept(path, traced))
-        return jax.tree.map(export.deserialize(program).call(*leaves).__getitem__, places)
-
-    return jax.jit(function, static_argnames=stage.static, compiler_options=stage.compiler_options)
+def _run(stage: Stage, args: tuple, options: dict[str, Any], hasty: bool) -> Any:
+    return _program(stage, args, options, hasty)[0].result()(*args)
 
 
-def stages_kept() -> contextlib.AbstractContextManager[None]:
-    """Within this, a stage that an earlier command has traced is not traced again."""
-    if (folder := cache_folder()) is None:
-        return stages_run_by(directly)
-    return stages_run_by(lambda stage, args, options: _stored(stage, folder)(*args, **options))
+def prepare_ahead(work: Callable[[], object], hasty: bool) -> None:
+    """Starts to compile the stages that `work` usually reaches, so that one compiles while the next is traced."""
+    with rehearsal(lambda *call: jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), _program(*call, hasty)[1])):
+        work()
+
+
+@contextlib.contextmanager
+def stages_kept(hasty: bool = False) -> Iterator[None]:
+    """`hasty` programs compile in under half of the time, and run for up to three times as long."""
+    with alone(), stages_run_by(functools.partial(_run, hasty=hasty)):
+        yield

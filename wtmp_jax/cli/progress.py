@@ -1,6 +1,7 @@
 """Progress on standard error, and work that is shared among the cores."""
 
 import collections
+import contextvars
 import os
 import sys
 import threading
@@ -58,7 +59,7 @@ def on_all_cores(function: Callable[[_Item], _Out], items: Iterable[_Item]) -> I
     pool = ThreadPoolExecutor(threads)
     try:
         for item in items:
-            waiting.append(pool.submit(function, item))
+            waiting.append(pool.submit(contextvars.copy_context().run, function, item))
             if len(waiting) > 4 * threads:
                 yield waiting.popleft().result()
         while waiting:

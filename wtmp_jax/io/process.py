@@ -64,6 +64,7 @@ def prepare(short_run: bool = True) -> None:
     For a short run, compile time counts for more than run time. The user's own XLA_FLAGS are left alone.
     """
     gc.set_threshold(100_000)  # tracing makes many objects and few cycles
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would read those
     import_module("scipy.linalg")  # JAX takes its LAPACK from here, and it must be loaded to be limited
     threadpool_limits(1, "blas")  # idle BLAS threads spin, and take a third of XLA's speed
     if not entry_points(group="jax_plugins") and not find_spec("libtpu"):

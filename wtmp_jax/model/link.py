@@ -176,6 +176,11 @@ class Link(Derived):
         return self._current()[1]
 
     @property
+    def outline(self) -> Aperture | None:
+        """@private The aperture of an up-to-date link, for its shapes and its size class alone. No value is read."""
+        return self._survey.aperture
+
+    @property
     def squint_rad(self) -> float:
         """@private The largest phase of beam squint, rounded far up."""
         return self._survey.squint_rad

@@ -54,7 +54,7 @@ def gather(
 
     start = (
         jnp.zeros((), int),
-        jnp.full(size, capacity),
+        jnp.full(size, capacity, int),
         seed,
         free.at[seed].set(True),
         jnp.full_like(terms.delay, jnp.inf),

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import abs2, eps
-from .._stages import each, light_stage, possible, stage, when
+from .._stages import each, heavy_stage, light_stage, possible, stage, when
 from ..model.paths import PathSet, Physics
 from ..model.render import needed_terms, render
 from ..model.sampling import Sampling
@@ -19,7 +19,7 @@ from .task import Task
 _SLOW = 10.0  # a step of the common drift leaves so much more than one of the radio, as the paths resist it
 
 
-@stage
+@heavy_stage
 def _summed(sampling: Sampling, paths: PathSet, physics: Physics, squint_alone: Array, *, rich: bool) -> Array:
     """The paths, or only the first term of their squint."""
     first = jnp.asarray(squint_alone, int)

@@ -1,6 +1,7 @@
 """One round of the path-wise fit: weigh the simple causes, propose, polish, prune, and learn the priors."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -162,16 +163,18 @@ def one_round(task: Task, state: Round, settings: Settings, effort: Effort) -> R
     plan, nothing = _planned(task, state, fit, effort, recipe=common)
     state = state._replace(fit=fit)
     if recipe.motion or recipe.visibility or recipe.spreading:
-        state, plan = when(plan.weigh, lambda: _with_causes(task, state, plan, residual, recipe=common), (state, plan))
+        weighed = partial(_with_causes, task, state, plan, residual, recipe=common)
+        state, plan = when(plan.weigh, weighed, (state, plan), usual=True)
     if recipe.radio:
-        state, plan = when(plan.probe, lambda: _with_faults(task, state, plan, residual, recipe=recipe), (state, plan))
+        probed = partial(_with_faults, task, state, plan, residual, recipe=recipe)
+        state, plan = when(plan.probe, probed, (state, plan), usual=True)
 
     def pursued() -> Proposals:
         irregular = possible(task.sampling.pattern.irregular)
         return proposals(task, state.fit, residual, grid=settings.grid, recipe=common, irregular=irregular)
 
     def improved() -> Round:
-        found = when(plan.pursue, pursued, nothing)
+        found = when(plan.pursue, pursued, nothing, usual=True)
         table, left, window, rules = _prepared(task, state, plan, found, residual, recipe=common)
         table = visit_all(table, left, window, rules)
         return _concluded(

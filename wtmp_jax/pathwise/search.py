@@ -116,7 +116,8 @@ def search(task: Task, settings: Settings, start: Fit, effort: Effort) -> Fit:
     chex.assert_shape(task.measured.data, sizes)
     first, fresh = _untried(start)
     if recipe.sample_offsets and sampling.pattern.combiner is None and len(sampling.slots) >= _LEAST_TO_SYNCHRONISE:
-        radio = when(fresh, lambda: synchronised(task.measured.data, sampling, task.band, start.radio), start.radio)
+        guess = partial(synchronised, task.measured.data, sampling, task.band, start.radio)
+        radio = when(fresh, guess, start.radio, usual=True)
         first = first._replace(best=start._replace(radio=radio))
 
     def attempt(last: _Attempt) -> _Attempt:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import eps, split
-from .._stages import choose, repeat, stage
+from .._stages import choose, heavy_stage, repeat, stage
 from ..model.fisher import by_span, by_user, for_users, from_spans, weighted
 from ..model.paths import Physics
 from ..model.sampling import Sampling
@@ -133,10 +133,12 @@ def _next_group(progress: _Progress, window: Window, rules: Pass) -> tuple[_Visi
     )
 
 
-@stage
 def _improved(visit: _Visit, rules: Pass, *, size: int, rich: bool) -> tuple[Table, Array]:
     rows, after = _improve(visit.group.rows(slice(size)), visit.before, visit.window, rules, visit.anneal, rich)
     return visit.group.put(slice(size), rows), after
+
+
+_improved_few, _improved_many = stage(_improved), heavy_stage(_improved)
 
 
 @stage
@@ -149,7 +151,10 @@ def _returned(progress: _Progress, visit: _Visit, rows: Table, after: Array, sam
 def visit_all(table: Table, residual: Array, window: Window, rules: Pass) -> Table:
     def step(progress: _Progress) -> _Progress:
         visit, kind = _next_group(progress, window, rules)
-        ways = [partial(_improved, visit, rules, size=size, rich=rich) for size, rich in _kinds(rules)]
+        ways = [
+            partial(_improved_few if size == _SMALL else _improved_many, visit, rules, size=size, rich=rich)
+            for size, rich in _kinds(rules)
+        ]
         return _returned(progress, visit, *choose(kind, ways), rules.sampling)
 
     return repeat(

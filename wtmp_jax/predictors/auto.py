@@ -71,7 +71,7 @@ class Auto(Predictor):
     def _forecast(self, history: History, target: Target, route: Route) -> Prediction:
         noise = noise_of(frozen(history))
         even = history.age_s is None and history.combiner is None and len(history.h) in SAMPLES
-        clusters = self.clusters and even and is_tiny(history.link.aperture)
+        clusters = self.clusters and even and is_tiny(history.link.outline)
         main = route.chosen(
             route.each(lambda free: crosschecked(Observed.of(history, free), self.paths, *target, noise, clusters))
         )
