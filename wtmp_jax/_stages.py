@@ -87,6 +87,17 @@ def stages_run_by(runner: Runner) -> contextlib.AbstractContextManager[None]:
     return _set(_CHOSEN, runner)
 
 
+def before_each_stage(check: Callable[[], None]) -> contextlib.AbstractContextManager[None]:
+    """Within a driver."""
+    runner = _ACTIVE.get() or directly
+
+    def checked(stage: Stage, args: tuple, options: dict[str, Any]) -> Any:
+        check()
+        return runner(stage, args, options)
+
+    return _set(_ACTIVE, checked)
+
+
 @contextlib.contextmanager
 def rehearsal(runner: Runner) -> Iterator[None]:
     """For a `runner` that gives zeros. A driver then goes once through each loop, and takes its usual branches."""

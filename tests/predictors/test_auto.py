@@ -1,4 +1,5 @@
 import dataclasses
+import threading
 
 import jax
 import numpy as np
@@ -6,8 +7,8 @@ import pytest
 from helpers import HORIZON, World, aligned_db, error_db, gaussian, make_link, noisy, panel
 from roads import Road
 
-from wtmp_jax import predict
-from wtmp_jax.pathwise import observed
+from wtmp_jax import _aside, predict
+from wtmp_jax.pathwise import both_fits
 
 LINK = make_link()
 
@@ -98,8 +99,8 @@ def test_the_smallest_inputs_work(method):
 
 
 def test_only_a_channel_that_leaves_doubt_is_fitted_twice(monkeypatch):
-    fits, search = [], observed.search
-    monkeypatch.setattr(observed, "search", lambda *arguments: fits.append(1) or search(*arguments))
+    fits, search = [], both_fits.search
+    monkeypatch.setattr(both_fits, "search", lambda *arguments: fits.append(1) or search(*arguments))
     gaps = []
     for seed in range(8):
         h, future = World.separated(seed).episode(LINK, seed=seed)
@@ -108,3 +109,15 @@ def test_only_a_channel_that_leaves_doubt_is_fitted_twice(monkeypatch):
     assert len(fits) == 8 and 0.3 < np.mean(gaps) < 2
     predict(World.clustered(0).episode(LINK)[0], LINK, HORIZON)
     assert len(fits) == 10
+
+
+@pytest.mark.parametrize("jammed", [False, True])
+def test_a_second_core_takes_the_second_fit_and_changes_nothing(monkeypatch, jammed):
+    h, threads, search, results = World.clustered(0).episode(LINK)[0], [], both_fits.search, []
+    h[-1] += 10 * jammed * gaussian(np.random.default_rng(0), *h.shape[1:])
+    monkeypatch.setattr(both_fits, "search", lambda *given: threads.append(threading.get_ident()) or search(*given))
+    for cores in (1, 2):
+        monkeypatch.setattr(_aside, "cores", lambda cores=cores: cores)
+        results.append(predict(h, LINK, HORIZON))
+        assert len(set(threads)) == cores
+    jax.tree.map(np.testing.assert_array_equal, *results)

@@ -2,7 +2,6 @@
 
 import collections
 import contextvars
-import os
 import sys
 import threading
 import time
@@ -12,6 +11,7 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
+from .._aside import cores
 from ..io.process import say
 
 _Item = TypeVar("_Item")
@@ -54,8 +54,7 @@ def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
 
 def on_all_cores(function: Callable[[_Item], _Out], items: Iterable[_Item]) -> Iterator[_Out]:
     """As `map`. One fit keeps little more than one core busy, so several run side by side."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads, waiting = min(cores, _MOST_THREADS), collections.deque[Future[_Out]]()
+    threads, waiting = min(cores(), _MOST_THREADS), collections.deque[Future[_Out]]()
     pool = ThreadPoolExecutor(threads)
     try:
         for item in items:

@@ -1,36 +1,25 @@
-"""A forecast with its expected error. It is fitted twice from nothing, once without the last measured sample.
+"""A forecast with its expected error, from a fit and from a rival that never saw the last measured sample."""
 
-A first fit that is beyond doubt is not repeated. Where it shows rays that a very small array cannot resolve, it ends
-early, and clusters replace the second.
-"""
-
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._numerics import abs2
-from .._stages import frozen, light_stage, repeat, stage, when
+from .._stages import frozen, light_stage, stage, when
 from ..estimation.found import FoundPaths
 from ..estimation.history import History
 from ..model import Link, Radio
 from ..model.radio import aligned
 from .blindness import unheard
+from .both_fits import both_fits
 from .clusters import Diffuse, diffuse
-from .evidence import HOPELESS, beyond_doubt, unresolved
 from .observed import Observed
 from .outlook import Outlook
-from .rounds import Effort
 from .settings import Settings
 from .solution import Solution
 from .state import Fit
-from .task import Task
-
-_SEVERAL = 12  # crowded paths from which the clusters are worth a try
-_FEW_SITES = 16  # on a larger array, a full fit resolves enough of the rays to repay its time
 
 
 class Checked(NamedTuple):
@@ -39,47 +28,6 @@ class Checked(NamedTuple):
     radio: Radio
     outlook: Outlook
     clusters: Diffuse | None  # with an infinite variance if the paths are resolved
-
-
-class _Fits(NamedTuple):
-    earlier: Fit
-    later: Fit
-    done: Array
-    crowded: Array  # the first fit has rays that it cannot resolve...
-    alone: Array  # ...and so many that there is no second
-    unsure: Array  # a second fit may find other paths
-
-
-@light_stage
-def _withheld(task: Task, fits: _Fits, *, clusters: bool) -> tuple[Task, Effort]:
-    """The task of the next fit. The second lacks the last sample that is not all outliers."""
-    sampling = task.sampling
-    dropped = (jnp.arange(len(sampling.slots)) == task.weighted(fits.later).last) & (fits.done > 0)
-    shorter = task._replace(sampling=sampling.without(jnp.broadcast_to(dropped[:, None], sampling.counts.shape)))
-    hasty = sampling.plain & (clusters and len(sampling.site_weight) <= _FEW_SITES)
-    return shorter, Effort(brief=hasty & (fits.done == 0), shake=~hasty)
-
-
-@light_stage
-def _counted(task: Task, fits: _Fits, fit: Fit, effort: Effort) -> _Fits:
-    may = task.sampling.plain & (fits.done == 0) & ~fit.radio.outliers.any()
-    crowded, alone = (may & unresolved(fit, task.sampling, least) for least in (_SEVERAL, HOPELESS))
-    alone &= effort.brief
-    sure = (fits.done == 0) & beyond_doubt(fit, task.sampling, task.price(fit)) & (len(task.sampling.site_weight) > 1)
-    earlier = jax.tree.map(partial(jnp.where, alone | sure), fit, fits.later)
-    return _Fits(earlier, fit, fits.done + jnp.where(alone | sure, 2, 1), fits.crowded | crowded, alone, ~sure)
-
-
-def _both_fits(observed: Observed, settings: Settings, clusters: bool) -> _Fits:
-    """One loop serves both, so that a program holds the search once."""
-    whole, start = frozen((observed.task, observed.start(settings)))
-
-    def one_more(fits: _Fits) -> _Fits:
-        task, effort = _withheld(whole, fits, clusters=clusters)
-        return _counted(task, fits, observed._replace(task=task).fit(settings, start, effort), effort)
-
-    no = jnp.zeros((), bool)
-    return repeat(lambda fits: fits.done < 2, one_more, _Fits(start, start, jnp.zeros((), int), no, no, no))
 
 
 @light_stage
@@ -121,7 +69,7 @@ def crosschecked(
 ) -> Checked:
     """`noise` is an estimate that owes nothing to the paths. See `Solution.channel` for the `tones`."""
     geometric = clusters and observed.basis is None
-    fit, early, _, crowded, alone, unsure = _both_fits(observed, settings, geometric)
+    fit, early, _, crowded, alone, unsure = both_fits(observed, settings, geometric)
     solution = observed.solved(fit)
     future, found = solution.channel(ahead_s, tones), solution.found()
     spread = _no_clusters(future) if clusters else None

@@ -54,13 +54,19 @@ def unresolved(fit: Fit, sampling: Sampling, least: int) -> Array:
     return (fit.table.size >= least) & (2 * jnp.sum(crowded) > fit.table.size)
 
 
+def simple(fit: Fit, sampling: Sampling) -> Array:
+    """Whether these are a few plain paths at most, plainly measured on an array."""
+    table, radio = fit.table, fit.radio
+    few = (table.size <= _CLEAR_PATHS) & ~jnp.any(table.paths.rich & table.active)
+    enough = (sampling.slot_weight.sum() >= _CLEAR_SAMPLES) & (len(sampling.site_weight) > 1)
+    return few & enough & sampling.plain & ~sampling.pattern.irregular & ~radio.effects.any & ~radio.outliers.any()
+
+
 def beyond_doubt(fit: Fit, sampling: Sampling, price: Array) -> Array:
-    """Whether these are a few strong, plain paths, well apart and plainly measured. Any search would find them."""
-    table, pattern = fit.table, sampling.pattern
+    """Whether the paths are `simple`, strong and well apart. Any search would find them."""
+    table = fit.table
     clear = (isolation(table, fit.beliefs, sampling) > _APART) & (table.power * sampling.entries > _STRONG * price)
-    few = (table.size > 0) & (table.size <= _CLEAR_PATHS) & (sampling.slot_weight.sum() >= _CLEAR_SAMPLES)
-    simple = sampling.plain & ~pattern.irregular & ~fit.radio.effects.any & ~fit.radio.outliers.any()
-    return few & simple & jnp.all(clear & ~table.paths.rich & ~table.restless, where=table.active)
+    return (table.size > 0) & simple(fit, sampling) & jnp.all(clear & ~table.restless, where=table.active)
 
 
 def turn_information(table: Table, sampling: Sampling) -> Float[Array, "path axis"]:

@@ -6,6 +6,7 @@ Clusters can also pass for a free clock. The offsets that are then fitted are sm
 If instead the fit stalls on that guess, a search without it competes.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -104,8 +105,10 @@ def _judged(task: Task, fit: Fit, last: _Attempt, unguessed: Hardware, fresh: Ar
     return _Attempt(best, score, plain & sound, moving & sound, stalled, plain | moving | ~sound)
 
 
-def search(task: Task, settings: Settings, start: Fit, effort: Effort) -> Fit:
-    """Improve a compacted fit to data of unit power, until rounds gain nothing."""
+def search(
+    task: Task, settings: Settings, start: Fit, effort: Effort, watch: Callable[[Fit], None] = lambda _: None
+) -> Fit:
+    """Improve a compacted fit to data of unit power, until rounds gain nothing. `watch` sees it before each round."""
     sampling, recipe = task.sampling, recipe_of(settings, task.sampling)
     sizes = (
         sampling.pattern.rows.shape[1],
@@ -120,11 +123,12 @@ def search(task: Task, settings: Settings, start: Fit, effort: Effort) -> Fit:
         radio = when(fresh, guess, start.radio, usual=True)
         first = first._replace(best=start._replace(radio=radio))
 
+    def step(state: Round) -> Round:
+        watch(state.fit)
+        return one_round(task, state, settings, effort)
+
     def attempt(last: _Attempt) -> _Attempt:
-        state = _begun(start, last, spreading=recipe.spreading)
-        state = repeat(
-            lambda state: _hopeful(state, last), lambda state: one_round(task, state, settings, effort), state
-        )
+        state = repeat(lambda state: _hopeful(state, last), step, _begun(start, last, spreading=recipe.spreading))
         return _judged(task, state.fit, last, start.radio, fresh, motion=recipe.motion)
 
     return repeat(lambda last: last.going, attempt, first).best
