@@ -22,6 +22,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wtmp_jax import Wtmp, predict
+from wtmp_jax._cores import make_room
 from wtmp_jax.channel import Scenario, Street, scenario
 from wtmp_jax.evaluation.plots import style
 from wtmp_jax.io import read_sweep, sweep
@@ -148,6 +149,11 @@ class Run(eqx.Module):
             print(f"Saved {self.out / name}.png")
 
 
+def usual_drops(history: int) -> int:
+    """Of many users each. A longer history costs much more, and varies less."""
+    return 8 if history <= HISTORY else 1
+
+
 def interval(drops: np.ndarray) -> np.ndarray:
     """The ends of a 95% bootstrap interval of the mean over the first axis. From under 8 drops it is too narrow."""
     counts = np.random.default_rng(0).multinomial(len(drops), np.full(len(drops), 1 / len(drops)), 2000)
@@ -218,6 +224,7 @@ def launch(*experiments: Callable[[Run], None]) -> None:
     try:
         if options.cpu_devices:
             jax.config.update("jax_num_cpu_devices", options.cpu_devices)
+            make_room(options.cpu_devices)
         if options.hosts:
             address, hosts, index = options.hosts
             jax.distributed.initialize(

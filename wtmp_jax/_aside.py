@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -10,13 +9,10 @@ from typing import Generic, TypeVar
 
 import jax
 
+from ._cores import room
 from ._stages import before_each_stage
 
 _Out = TypeVar("_Out")
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Aside(Generic[_Out]):
@@ -28,7 +24,7 @@ class Aside(Generic[_Out]):
 
     @property
     def free(self) -> bool:
-        return self._begun is None and cores() > 1
+        return self._begun is None and room() > 1
 
     def begin(self, name: object, work: Callable[[], _Out]) -> None:
         """Equal names must stand for equal work."""

@@ -11,9 +11,11 @@ from typing import Any, NoReturn
 
 import jax
 
+from .._cores import cores, make_room
 from ..io import ChannelWarning
 from ..io.process import say
 from . import calibrate, demo, evaluate, inspect, predict, simulate
+from .progress import MOST_THREADS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -71,6 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def script() -> NoReturn:
     """The entry point. Every file is closed by now, so it skips the half second that JAX takes to shut down."""
+    make_room(min(cores(), MOST_THREADS))
     status = main()
     sys.stdout.flush()
     sys.stderr.flush()

@@ -42,7 +42,11 @@ def _run(stage: Stage, args: tuple, options: dict[str, Any], hasty: bool) -> Any
 
 def prepare_ahead(work: Callable[[], object], hasty: bool) -> None:
     """Starts to compile the stages that `work` usually reaches, so that one compiles while the next is traced."""
-    with rehearsal(lambda *call: jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), _program(*call, hasty)[1])):
+
+    def zeros(stage: Stage, args: tuple, options: dict[str, Any]) -> Any:
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), _program(stage, args, options, hasty)[1])
+
+    with rehearsal(zeros):
         work()
 
 

@@ -1,24 +1,25 @@
 """Progress on standard error, and work that is shared among the cores."""
 
 import collections
+import contextlib
 import contextvars
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from tqdm import tqdm
 
-from .._aside import cores
+from .._cores import room, room_taken
 from ..io.process import say
 
 _Item = TypeVar("_Item")
 _Out = TypeVar("_Out")
 _QUIET_S = 3.0  # work shorter than this shows no progress
 _LOG_EVERY_S = 15.0  # where standard error is no terminal
-_MOST_THREADS = 4  # past this, Python's own share of the work holds the others up
+MOST_THREADS = 4  # past this, Python's own share of the work holds the others up
 
 
 def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
@@ -52,13 +53,14 @@ def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
             clock.join()
 
 
-def on_all_cores(function: Callable[[_Item], _Out], items: Iterable[_Item]) -> Iterator[_Out]:
+def on_all_cores(function: Callable[[_Item], _Out], items: Sequence[_Item]) -> Iterator[_Out]:
     """As `map`. One fit keeps little more than one core busy, so several run side by side."""
-    threads, waiting = min(cores(), _MOST_THREADS), collections.deque[Future[_Out]]()
+    threads, waiting = min(room(), MOST_THREADS, len(items)), collections.deque[Future[_Out]]()
     pool = ThreadPoolExecutor(threads)
     try:
         for item in items:
-            waiting.append(pool.submit(contextvars.copy_context().run, function, item))
+            with room_taken() if threads > 1 else contextlib.nullcontext():
+                waiting.append(pool.submit(contextvars.copy_context().run, function, item))
             if len(waiting) > 4 * threads:
                 yield waiting.popleft().result()
         while waiting:

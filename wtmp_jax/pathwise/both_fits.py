@@ -1,7 +1,7 @@
 """Fits a history twice from nothing, the second time without its last measured sample.
 
 A first fit that is beyond doubt is not repeated. Where it shows rays that a very small array cannot resolve, it ends
-early, and clusters replace the second. Outside `jit`, the second starts on another core as soon as it looks needed.
+early, and clusters replace the second. Outside `jit`, the second starts beside the first once it looks needed.
 """
 
 import contextlib
@@ -82,7 +82,7 @@ def both_fits(observed: Observed, settings: Settings, clusters: bool) -> Fits:
 
     def watch(fit: Fit) -> None:
         if aside.free and _wants_a_second(fit, task.sampling, effort):
-            aside.begin(*second(none._replace(later=fit, done=np.ones_like(none.done))))
+            aside.begin(*second(none._replace(later=fit, done=jnp.asarray(np.ones_like(none.done)))))
 
     task, effort = _withheld(whole, none, clusters=clusters)
     with contextlib.closing(Aside[Fit]()) as aside:

@@ -1,0 +1,43 @@
+"""How many programs may run side by side on a CPU.
+
+XLA's batched LAPACK kernels block a thread of its pool while they wait for others. If all of them do, the process
+hangs for good. So each program needs threads to spare.
+"""
+
+import contextlib
+import contextvars
+import os
+from collections.abc import Iterator
+
+_THREADS_EACH = 2
+_POOL_SIZE = "PJRT_NPROC", "NPROC"  # XLA reads these as it starts, and else takes a thread for each core
+_TAKEN = contextvars.ContextVar("taken", default=False)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _chosen_pool() -> int | None:
+    return next((int(value) for name in _POOL_SIZE if (value := os.environ.get(name, "")).isdecimal()), None)
+
+
+def room() -> int:
+    pool = cores() if (chosen := _chosen_pool()) is None else chosen
+    return 1 if _TAKEN.get() else max(1, min(cores(), pool // _THREADS_EACH))
+
+
+def make_room(programs: int) -> None:
+    """For the owner of a process in which JAX has not computed yet."""
+    if programs > 1 and _chosen_pool() is None:
+        os.environ[_POOL_SIZE[0]] = str(max(cores(), _THREADS_EACH * programs))
+
+
+@contextlib.contextmanager
+def room_taken() -> Iterator[None]:
+    """For work that already runs beside other work."""
+    token = _TAKEN.set(True)
+    try:
+        yield
+    finally:
+        _TAKEN.reset(token)
