@@ -19,7 +19,7 @@ def trial(
 def main(run: Run) -> None:
     scenes = [run.scene(columns=columns) for columns in sorted(run.points(256, 128, 64, 512))]
     methods = run.methods("hold", "pad", "wtmp-omp", "wtmp", "paths")
-    short = run.sweep("figure3", trial, 4, scenes=scenes, methods=methods)
+    short = run.sweep("figure3", trial, 8, scenes=scenes, methods=methods)
     narrow, methods = [narrowed(scene) for scene in scenes], run.methods(*AT_LENGTH)
     long = run.sweep("figure3-long", trial, 2, scenes=narrow, methods=methods, history=run.long_history)
     figure, axes = panels(2)

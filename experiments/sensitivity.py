@@ -24,7 +24,7 @@ def trial(
 def main(run: Run) -> None:
     scene, methods = run.scene(), run.methods("hold", "linear", "pad", "wtmp", "paths")
     snrs, histories = run.points(0, 10, 20, 30), run.points(8, 16, 32)
-    results = run.sweep("sensitivity", trial, 4, scene=scene, methods=methods, snrs_db=snrs, histories=histories)
+    results = run.sweep("sensitivity", trial, 8, scene=scene, methods=methods, snrs_db=snrs, histories=histories)
     figure, axes = panels(3)
     ahead_ms = 1e3 * scene.slot_s * np.arange(1, HORIZON + 1)
     for each, (axis, x) in zip(axes, {"horizon": ahead_ms, "snr": snrs, "history": histories}.items(), strict=True):

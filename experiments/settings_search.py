@@ -4,7 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from common import LABELS, Run, launch
+from common import LABELS, Run, launch, usual_drops
 from jax import Array
 from trials import SNRS_DB, efficiencies
 
@@ -53,7 +53,7 @@ def main(run: Run) -> None:
     )
     at = list(SNRS_DB).index(_AT_DB)
     results = [
-        run.sweep(f"settings-{i + 1:02}", trial, 1, scene=scene, users=run.users, choice=c)
+        run.sweep(f"settings-{i + 1:02}", trial, usual_drops(c.history), scene=scene, users=run.users, choice=c)
         for i, c in enumerate(choices)
     ]
     figure, (axes,) = panels(1)

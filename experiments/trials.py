@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import HISTORY, HORIZON, PILOT_SNR_DB, Run, curve, split
+from common import HISTORY, HORIZON, PILOT_SNR_DB, Run, curve, split, usual_drops
 from jax import Array
 from matplotlib.axes import Axes
 
@@ -93,10 +93,12 @@ def both_histories(
 ) -> None:
     """Spectral efficiency from the usual history on one of the `axes`, and from the long one on the other."""
     methods = run.methods("hold", "pad", "wtmp-omp", *more, "wtmp", "paths")
-    short = run.sweep(name, efficiencies, 8, scene=scene, methods=methods, users=run.users, **settings)
+    short = run.sweep(
+        name, efficiencies, usual_drops(HISTORY), scene=scene, methods=methods, users=run.users, **settings
+    )
     plot_efficiencies(axes[0], short, f"{title}\n{HISTORY} samples")
     settings |= {"scene": narrowed(scene), "methods": run.methods(*AT_LENGTH), "history": run.long_history}
-    long = run.sweep(f"{name}-long", efficiencies, 1, users=run.users, **settings)
+    long = run.sweep(f"{name}-long", efficiencies, usual_drops(run.long_history), users=run.users, **settings)
     plot_efficiencies(axes[1], long, f"{title}\n{run.long_history} samples, one tone")
 
 
