@@ -31,6 +31,7 @@ class _Carried(NamedTuple):
     fit: Fit
     basis: Array | None  # of the signatures
     scale: Array
+    most: Array  # paths that any fit has had, from the last fresh one up to this one
 
 
 class TrackerState(NamedTuple):
@@ -110,8 +111,8 @@ def _in_full(pilots: Pilots, h: Array) -> Pilots:
 @light_stage
 def _nothing(history: History, fit: Fit, basis: Array | None) -> tuple[_Carried, Array, Array]:
     """Also the tick, and a count of no steps."""
-    carried = _Carried(fit, None if basis is None else jnp.zeros_like(basis), jnp.ones_like(history.response.scale))
-    return carried, history.tick_s, jnp.zeros((), int)
+    basis, zero = None if basis is None else jnp.zeros_like(basis), jnp.zeros((), int)
+    return _Carried(fit, basis, jnp.ones_like(history.response.scale), zero), history.tick_s, zero
 
 
 @driver
@@ -143,14 +144,20 @@ def _in_basis(last: _Carried, basis: Array | None) -> Fit:
 
 
 @light_stage
-def _moved(state: TrackerState, pilots: Pilots, observed: Observed, last: _Carried, blank: Fit) -> tuple[Fit, Effort]:
-    """Where the next search starts, and how hard it tries."""
+def _moved(
+    state: TrackerState, pilots: Pilots, observed: Observed, last: _Carried, blank: Fit
+) -> tuple[Fit, Effort, Array]:
+    """Where the next search starts, how hard it tries, and its `most`."""
     known, steps = last.fit.table.active.any(), state.steps
     ratio = jnp.where(known, last.scale / observed.history.response.scale, 1)
     moved = advanced(_in_basis(last, observed.basis), observed.task.sampling, _ticks(state, pilots), ratio)
     # A fault of the radio and a set of paths can hold each other in place, so such a fit is renewed once a window.
     known &= ~last.fit.radio.effects.any | (steps % len(state.history) > 0)
-    return jax.tree.map(partial(jnp.where, known), moved, blank), Effort(known, steps % _PURSUIT_EVERY == 0)
+    # A sudden change takes many paths while it is in the window. What was learned from those must go with them.
+    most = jnp.maximum(last.most, last.fit.table.size)
+    known &= 2 * last.fit.table.size >= most
+    start, effort = jax.tree.map(partial(jnp.where, known), moved, blank), Effort(known, steps % _PURSUIT_EVERY == 0)
+    return start, effort, jnp.where(known, most, 0)
 
 
 @driver
@@ -163,10 +170,11 @@ def _update(
     def follow(free: bool, last: _Carried) -> tuple[_Carried, Prediction]:
         observed = Observed.of(history, free, state.tick_s if "time_s" in pilots.given else None)
         blank = observed.start(method)
-        fit = observed.fit(method, *_moved(*frozen((state, pilots, observed, last, blank))))
+        start, effort, most = _moved(*frozen((state, pilots, observed, last, blank)))
+        fit = observed.fit(method, start, effort)
         # A sample that is not finite spoils the windows that hold it, but not the fits after them.
         carried = when(
-            history.ok, lambda: _Carried(fit, observed.basis, history.response.scale), last._replace(fit=blank)
+            history.ok, lambda: _Carried(fit, observed.basis, history.response.scale, most), last._replace(fit=blank)
         )
         return frozen(carried), extrapolated(observed.solved(fit), target)
 
