@@ -34,8 +34,12 @@ def _optimised(stage):
 @pytest.fixture
 def many_fits():
     """For a test that fits so often, or so much, that optimised stages repay their compile time."""
-    with stages_run_by(lambda stage, args, options: _optimised(stage)(*args, **options)):
-        yield
+
+    def runner(stage, args, options):
+        return _optimised(stage)(*args, **options)
+
+    with stages_run_by(runner):
+        yield runner
 
 
 @pytest.fixture

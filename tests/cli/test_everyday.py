@@ -61,8 +61,9 @@ def test_a_batch_keeps_its_order(wtmp):
 
 
 def test_samples_that_were_drawn_apart_get_a_warning(wtmp):
-    h = np.concatenate([World.separated(seed).channel(LINK, [0]) for seed in range(HISTORY)])
-    save("a.npz", noisy(h, 20), LINK)
+    link = make_link(16, 1, 4)
+    h = np.concatenate([World.separated(seed).channel(link, [0]) for seed in range(8)])
+    save("a.npz", noisy(h, 20), link)
     assert re.search("little can be predicted.*separate draws", wtmp("predict a.npz --horizon 4 -o b.npz").err)
 
 

@@ -32,6 +32,7 @@ def test_their_statistics_beat_a_fit_of_paths_in_noise_and_know_their_error(spee
     assert np.abs(np.mean(ours, 0) - np.mean(expected, 0)).max() < 5
 
 
+@pytest.mark.usefixtures("many_fits")
 def test_they_can_be_left_out_and_are_where_paths_are_resolved():
     assert not predict(rich(0)[0], LINK, 4, Auto(clusters=False)).weights["clusters"].any()
     h, future = World.separated(0).episode(LINK)
@@ -54,6 +55,7 @@ def test_they_lower_for_accelerators_with_a_gradient():
     assert not re.search(r"[<x]f64\b|lapack|callback", text)
 
 
+@pytest.mark.usefixtures("many_fits")
 def test_real_phase_errors_are_still_found():
     h, future = World.separated(0).episode(LINK, 30)
     gains = np.exp(0.2j * np.random.default_rng(0).standard_normal((16, 1))).astype(h.dtype)

@@ -8,7 +8,7 @@ from helpers import HORIZON, World, aligned_db, error_db, gaussian, make_link, n
 from roads import Road
 
 from wtmp_jax import _aside, predict
-from wtmp_jax._stages import directly, stages_run_by
+from wtmp_jax._stages import stages_run_by
 from wtmp_jax.pathwise import both_fits
 
 LINK = make_link()
@@ -49,6 +49,7 @@ def test_it_does_no_harm_and_knows_its_error():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.usefixtures("many_fits")
 def test_it_allows_for_motion_that_the_history_is_too_short_to_show(seed):
     for world in (Road.drawn(seed), World.separated(seed, 5, user_distance_m=25)):
         h, future = world.episode(LINK, 10, 4, seed)
@@ -56,6 +57,7 @@ def test_it_allows_for_motion_that_the_history_is_too_short_to_show(seed):
         assert np.all(error_db(result.h, future) < 10 * np.log10(result.expected_nmse) + 10)
 
 
+@pytest.mark.usefixtures("many_fits")
 def test_it_allows_for_a_ray_that_vanishes_from_a_street():
     road = Road(np.array([4.0, -1, -1]), np.array([10.0, 28, 0]), np.array([1, 0.5j, -0.5, 0.3]), 0, (), 2, -2)
     result = predict(road.episode(LINK)[0], LINK, HORIZON)
@@ -63,6 +65,7 @@ def test_it_allows_for_a_ray_that_vanishes_from_a_street():
     assert error_db(result.h, future)[-1] < 10 * np.log10(result.expected_nmse[-1]) + 10 < 0
 
 
+@pytest.mark.usefixtures("many_fits")
 def test_it_trusts_paths_on_a_sparse_channel():
     h, future = World.separated(0).episode(LINK)
     result = predict(h, LINK, HORIZON)
@@ -99,6 +102,7 @@ def test_the_smallest_inputs_work(method):
     assert result.ok and error_db(result.h, h[2:]) < 0.5
 
 
+@pytest.mark.usefixtures("many_fits")
 def test_only_a_channel_that_leaves_doubt_is_fitted_twice(monkeypatch):
     fits, search = [], both_fits.search
     monkeypatch.setattr(both_fits, "search", lambda *arguments: fits.append(1) or search(*arguments))
@@ -113,7 +117,7 @@ def test_only_a_channel_that_leaves_doubt_is_fitted_twice(monkeypatch):
 
 
 @pytest.mark.parametrize("jammed", [False, True])
-def test_a_second_core_takes_the_second_fit_and_changes_nothing(monkeypatch, jammed):
+def test_a_second_core_takes_the_second_fit_and_changes_nothing(monkeypatch, many_fits, jammed):
     h, threads, search, results = World.clustered(0).episode(LINK)[0], [], both_fits.search, []
     h[-1] += 10 * jammed * gaussian(np.random.default_rng(0), *h.shape[1:])
     monkeypatch.setattr(both_fits, "search", lambda *given: threads.append(threading.get_ident()) or search(*given))
@@ -121,7 +125,7 @@ def test_a_second_core_takes_the_second_fit_and_changes_nothing(monkeypatch, jam
 
     def in_turn(stage, args, options):
         with turn:
-            return jax.block_until_ready(directly(stage, args, options))
+            return jax.block_until_ready(many_fits(stage, args, options))
 
     for room in (1, 2):
         monkeypatch.setattr(_aside, "room", lambda room=room: room)
