@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -89,7 +90,9 @@ def trial(
 ) -> dict[str, np.ndarray]:
     """[drop, case, 3]: the two `scores` and the seconds. Calls are not jitted, so each skips what it does not need."""
     own = (jax.random.fold_in(key, ord(scene.cdl or "A")) for key in keys)
-    drops = [_drop(key, scene, cases, methods) for key in own]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "little can be predicted")  # the test holds such channels on purpose
+        drops = [_drop(key, scene, cases, methods) for key in own]
     return {name: np.array([drop[name] for drop in drops]) for name in drops[0]}
 
 
