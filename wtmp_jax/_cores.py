@@ -7,7 +7,8 @@ hangs for good. So each program needs threads to spare.
 import contextlib
 import contextvars
 import os
-from collections.abc import Iterator
+
+from ._stages import holding
 
 _THREADS_EACH = 2
 _POOL_SIZE = "PJRT_NPROC", "NPROC"  # XLA reads these as it starts, and else takes a thread for each core
@@ -33,11 +34,6 @@ def make_room(programs: int) -> None:
         os.environ[_POOL_SIZE[0]] = str(max(cores(), _THREADS_EACH * programs))
 
 
-@contextlib.contextmanager
-def room_taken() -> Iterator[None]:
+def room_taken() -> contextlib.AbstractContextManager[None]:
     """For work that already runs beside other work."""
-    token = _TAKEN.set(True)
-    try:
-        yield
-    finally:
-        _TAKEN.reset(token)
+    return holding(_TAKEN, True)

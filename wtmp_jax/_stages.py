@@ -70,7 +70,7 @@ _REHEARSING = contextvars.ContextVar("rehearsing", default=False)
 
 
 @contextlib.contextmanager
-def _set(variable: contextvars.ContextVar[_State], value: _State) -> Iterator[None]:
+def holding(variable: contextvars.ContextVar[_State], value: _State) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -84,7 +84,7 @@ def directly(stage: Stage, args: tuple, options: dict[str, Any]) -> Any:
 
 def stages_run_by(runner: Runner) -> contextlib.AbstractContextManager[None]:
     """For a caller that keeps stages somewhere, or times them. The results must be those of the stages themselves."""
-    return _set(_CHOSEN, runner)
+    return holding(_CHOSEN, runner)
 
 
 def before_each_stage(check: Callable[[], None]) -> contextlib.AbstractContextManager[None]:
@@ -95,13 +95,13 @@ def before_each_stage(check: Callable[[], None]) -> contextlib.AbstractContextMa
         check()
         return runner(stage, args, options)
 
-    return _set(_ACTIVE, checked)
+    return holding(_ACTIVE, checked)
 
 
 @contextlib.contextmanager
 def rehearsal(runner: Runner) -> Iterator[None]:
     """For a `runner` that gives zeros. A driver then goes once through each loop, and takes its usual branches."""
-    with stages_run_by(runner), _set(_REHEARSING, True):
+    with stages_run_by(runner), holding(_REHEARSING, True):
         yield
 
 
@@ -112,7 +112,7 @@ def stage(function: Callable[_Args, _Out], load: _Load = "usual") -> Callable[_A
     def call(*args: _Args.args, **options: _Args.kwargs) -> _Out:
         if (runner := _ACTIVE.get()) is None:
             return own.nested(*args, **options)  # type: ignore[no-any-return]
-        with _set(_ACTIVE, None):
+        with holding(_ACTIVE, None):
             return runner(own, args, options)  # type: ignore[no-any-return]
 
     return call
@@ -136,7 +136,7 @@ def driver(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
     def call(*args: _Args.args, **kwargs: _Args.kwargs) -> _Out:
         if is_traced((args, kwargs, jax.device_put(np.False_))):
             return whole(*args, **kwargs)
-        with jax.default_matmul_precision("highest"), _set(_ACTIVE, _CHOSEN.get() or directly):
+        with jax.default_matmul_precision("highest"), holding(_ACTIVE, _CHOSEN.get() or directly):
             return function(*renewed(args), **renewed(kwargs))
 
     return call
