@@ -2,12 +2,13 @@ import dataclasses
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import HISTORY, HORIZON, SLOT, WAVELENGTH, World, error_db, gaussian, make_link, noisy, rays_of
+from helpers import HISTORY, HORIZON, SLOT, WAVELENGTH, World, error_db, gaussian, make_link, noisy, rays_of, slope
 from roads import Road
 
-from wtmp_jax import Tracker, predict
+from wtmp_jax import Paths, Tracker, predict
 from wtmp_jax.estimation import parameter_bound, prediction_bound
 
 LINK = make_link()
@@ -132,9 +133,19 @@ def test_an_irregular_dual_polarised_array_and_two_user_antennas_share_the_paths
     assert error_db(result.h, h[HISTORY:])[-1] < -28
 
 
-def test_a_line_cannot_fix_elevation():
-    link = make_link(16, 1, 4)
-    found = run(World.separated(0, 2).episode(link, 25, samples=8)[0], link).paths
+def test_the_gradient_matches_finite_differences_and_a_line_cannot_fix_elevation(x64):
+    link, rng = make_link(16, 1, 4), np.random.default_rng(0)
+    h, future = World.separated(0, 2).episode(link, 25, samples=8)
+
+    def loss(x):
+        result = predict(x, link, 4, Paths(max_paths=32, without="signatures"))
+        return jnp.sum((result.h * future[:4].conj()).imag), result.paths
+
+    both = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    (_, found), gradient = both(h := h.astype(complex))
+    for step in gaussian(rng, 3, *h.shape):
+        expected = slope(lambda x: both(x)[0][0], h, step, 1e-4)
+        assert np.sum(np.asarray(gradient) * step).real == pytest.approx(expected, rel=1e-2)
     assert np.isinf(found.elevation_error_deg[:2]).all() and "cone" in found.ambiguity
 
 
