@@ -36,6 +36,7 @@ def test_several_recordings_calibrate_better_than_one_and_the_result_is_kept(tmp
         load_calibration(tmp_path / "radio.mat", make_link(32, 1, carrier_hz=28e9))
 
 
+@pytest.mark.example
 def test_the_manuals_calibration_by_gradient_recovers_the_phases():
     scene = scenario("sparse", columns=64, rows=1, tones=12, clusters=24)
     link, keys = scene.link(), jax.random.split(jax.random.key(0), 3)

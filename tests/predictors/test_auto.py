@@ -12,6 +12,7 @@ from wtmp_jax._stages import stages_run_by
 from wtmp_jax.pathwise import both_fits
 
 LINK = make_link()
+DOUBTFUL = World.clustered(0, 2, 6)  # rays that are not all resolved, and few enough to fit quickly
 
 
 def varied(seed, samples):
@@ -112,13 +113,13 @@ def test_only_a_channel_that_leaves_doubt_is_fitted_twice(monkeypatch):
         result = predict(h, LINK, HORIZON)
         gaps.append(10 ** (error_db(result.h, future)[0] / 10) / result.expected_nmse[0])
     assert len(fits) == 8 and 0.3 < np.mean(gaps) < 2
-    predict(World.clustered(0).episode(LINK)[0], LINK, HORIZON)
+    predict(DOUBTFUL.episode(LINK)[0], LINK, HORIZON)
     assert len(fits) == 10
 
 
 @pytest.mark.parametrize("jammed", [False, True])
 def test_a_second_core_takes_the_second_fit_and_changes_nothing(monkeypatch, many_fits, jammed):
-    h, threads, search, results = World.clustered(0).episode(LINK)[0], [], both_fits.search, []
+    h, threads, search, results = DOUBTFUL.episode(LINK)[0], [], both_fits.search, []
     h[-1] += 10 * jammed * gaussian(np.random.default_rng(0), *h.shape[1:])
     monkeypatch.setattr(both_fits, "search", lambda *given: threads.append(threading.get_ident()) or search(*given))
     turn = threading.Lock()  # this process has made no room for two programs

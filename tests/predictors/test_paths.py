@@ -43,7 +43,7 @@ def above_the_bound_db(world, link, snr_db):
 @pytest.mark.parametrize("snr_db", [10, 20, 30])
 @pytest.mark.usefixtures("many_fits")
 def test_errors_are_within_3_db_of_the_bound(snr_db):
-    link = make_link(256, 2, subcarrier_hz=(np.arange(51) - 25) * 360e3)
+    link = make_link(256, 2, subcarrier_hz=(np.arange(25) - 12) * 720e3)  # shares its programs with the streets
     world = World.separated(0, distance_m=np.array([12.0, 20, 31, 44]))
     assert np.all(np.abs(above_the_bound_db(world, link, snr_db)) < 3)
 
