@@ -4,7 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from common import LABELS, Run, launch, usual_drops
+from common import LABELS, Run, interval, launch, usual_drops
 from jax import Array
 from trials import SNRS_DB, efficiencies
 
@@ -59,8 +59,10 @@ def main(run: Run) -> None:
     figure, (axes,) = panels(1)
     figure.set_size_inches(9, 7)
     for offset, name in ((-0.28, "pad"), (0, "wtmp-omp"), (0.28, "wtmp-somp")):
-        shares = [100 * np.mean(result[name][:, at] / result["stationary"][:, at]) for result in results]
-        bars = axes.barh(np.arange(len(choices)) + offset, shares, 0.28, color=style(name)["color"], label=LABELS[name])
+        drops = [100 * result[name][:, at] / result["stationary"][:, at] for result in results]
+        shares, places = np.array([each.mean() for each in drops]), np.arange(len(choices)) + offset
+        spread = np.abs(np.transpose([interval(each) for each in drops]) - shares)
+        bars = axes.barh(places, shares, 0.28, xerr=spread, color=style(name)["color"], label=LABELS[name])
         axes.bar_label(bars, fmt="%.0f", fontsize=8, padding=2)
     axes.set_yticks(range(len(choices)), [str(choice) for choice in choices])
     axes.invert_yaxis()
