@@ -32,6 +32,16 @@ def level_is_chosen() -> bool:
     return _LEVEL in os.environ.get("XLA_FLAGS", "")
 
 
+def quick_options() -> dict[str, Any]:
+    """On a CPU the higher levels double the compile time and gain nothing. What XLA_FLAGS names is left alone."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {_LEVEL: 1}
+    if jax.__version__.startswith("0.10."):
+        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
 class Stage:
     """A jitted function. Positional arguments are pytrees of arrays, and keyword-only ones are static."""
 
@@ -43,14 +53,8 @@ class Stage:
 
     @functools.cached_property
     def compiler_options(self) -> dict[str, Any]:
-        """On a CPU the higher levels double the compile time and gain nothing. What XLA_FLAGS names is left alone."""
-        if jax.default_backend() != "cpu":
-            return {}
-        options: dict[str, Any] = {_LEVEL: 1}
-        if jax.__version__.startswith("0.10."):
-            options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
-        options = {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
-        return options | ({_LEVEL: 0} if self.load == "light" else {})
+        plain = jax.default_backend() == "cpu" and self.load == "light"
+        return quick_options() | ({_LEVEL: 0} if plain else {})
 
     @functools.cached_property
     def hasty_options(self) -> dict[str, Any]:

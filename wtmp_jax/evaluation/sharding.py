@@ -1,7 +1,7 @@
 """Spreads independent items over every device of every host."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -12,11 +12,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._numerics import require
+from .._stages import quick_options
 
 _SPLIT, _WHOLE = PartitionSpec("item"), PartitionSpec()
 
 
-@eqx.filter_jit
 def _mapped(function: Callable[..., Any], mesh: Mesh, items: Any, shared: tuple) -> Any:
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
@@ -29,6 +29,12 @@ def _mapped(function: Callable[..., Any], mesh: Mesh, items: Any, shared: tuple)
     return jax.shard_map(one_device, mesh=mesh, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False)(
         items, arrays
     )
+
+
+@cache
+def _program() -> Callable[..., Any]:
+    """Made at first use, as the options depend on the backend."""
+    return eqx.filter_jit(_mapped, compiler_options=quick_options())  # type: ignore[call-overload,no-any-return]
 
 
 def sharded_map(function: Callable[..., Any], items: Any, *shared: Any, per_device: int = 1) -> Any:
@@ -57,7 +63,7 @@ def sharded_map(function: Callable[..., Any], items: Any, *shared: Any, per_devi
     shared = jax.tree.map(lambda x: place(x) if eqx.is_array(x) else x, shared)
     batches = np.arange(count + -count % size).reshape(-1, size) % count
     # All batches are queued before any is awaited, so that no device waits for another.
-    results = [_mapped(function, mesh, jax.tree.map(partial(place, rows=rows), items), shared) for rows in batches]
+    results = [_program()(function, mesh, jax.tree.map(partial(place, rows=rows), items), shared) for rows in batches]
     if jax.process_count() > 1:
         results = multihost_utils.process_allgather(results, tiled=True)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
