@@ -115,6 +115,9 @@ def test_only_a_channel_that_leaves_doubt_is_fitted_twice(monkeypatch):
     assert len(fits) == 8 and 0.3 < np.mean(gaps) < 2
     predict(DOUBTFUL.episode(LINK)[0], LINK, HORIZON)
     assert len(fits) == 10
+    world = World.separated(6, 8)  # its prior still pulls at one path in the end, by under a standard error
+    predict(dataclasses.replace(world, gain=world.gain * 0.7 ** np.arange(8)).episode(LINK, seed=6)[0], LINK, HORIZON)
+    assert len(fits) == 11
 
 
 @pytest.mark.parametrize("jammed", [False, True])

@@ -14,6 +14,7 @@ MARGIN = 3.0  # nats by which a richer model must win
 _MISFITS = 0.1  # the share of paths allowed to be wrong, such as unresolved twins
 _CROWDED = 0.15  # an isolation
 _APART, _STRONG = 0.3, 10.0  # an isolation, and prices
+_SETTLED = 4.0  # squared standard errors: a path so near its best place leaves no doubt, polished or not
 _CLEAR_PATHS, _CLEAR_SAMPLES = 24, 8
 HOPELESS = 28  # crowded paths that further rounds on a small array will hardly untangle
 
@@ -66,7 +67,8 @@ def beyond_doubt(fit: Fit, sampling: Sampling, price: Array) -> Array:
     """Whether the paths are `simple`, strong and well apart. Any search would find them."""
     table = fit.table
     clear = (isolation(table, fit.beliefs, sampling) > _APART) & (table.power * sampling.entries > _STRONG * price)
-    return (table.size > 0) & simple(fit, sampling) & jnp.all(clear & ~table.restless, where=table.active)
+    settled = ~table.restless | (jnp.sum(table.pull(table.terms), 1) < _SETTLED)
+    return (table.size > 0) & simple(fit, sampling) & jnp.all(clear & settled, where=table.active)
 
 
 def turn_information(table: Table, sampling: Sampling) -> Float[Array, "path axis"]:

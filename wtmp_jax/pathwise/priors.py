@@ -93,11 +93,9 @@ def learn(fit: Fit, sampling: Sampling, recipe: Recipe) -> Fit:
         table, mean, width = shade_priors(table, beliefs, sampling, mean, width)
 
     stiffness = 2 ** jnp.round(-2 * jnp.log2(width.values))  # in steps, as the other choices are
-    estimate, information = table.estimate.values, table.information.values
-    target = estimate + (mean.values - estimate) * stiffness / (stiffness + information)
-    watched = terms.among("curvature", "drift", "rate")[None] | (terms.among("turn")[None] & moves[:, None])
-    pull = jnp.sum(jnp.where(watched, (target - terms.values) ** 2 * information, 0), 1)
-    moved = pull > jnp.where(table.size < FEW, *_PULLED)
     table = table._replace(mean=mean, stiffness=terms.like(stiffness))
+    watched = terms.among("curvature", "drift", "rate")[None] | (terms.among("turn")[None] & moves[:, None])
+    pull = jnp.sum(jnp.where(watched, table.pull(terms), 0), 1)
+    moved = pull > jnp.where(table.size < FEW, *_PULLED)
     moved |= off_their_pins(table) | (was_rich != table.paths.rich) | (moves != table.paths.moves)
     return Fit(table._replace(restless=table.active & (table.restless | moved)), beliefs, fit.radio)

@@ -54,6 +54,12 @@ class Table(NamedTuple):
         """With these paths in need of a polish too."""
         return self._replace(restless=self.restless | (self.active & which))
 
+    def pull(self, terms: Terms) -> Float[Array, "path column"]:
+        """The squared standard errors between these terms and where the data and the prior would have each."""
+        estimate, information, stiffness = self.estimate.values, self.information.values, self.stiffness.values
+        target = estimate + (self.mean.values - estimate) * stiffness / (stiffness + information)
+        return (target - terms.values) ** 2 * information
+
     def with_terms(self, terms: Terms) -> "Table":
         return self._replace(paths=self.paths._replace(terms=terms))
 
