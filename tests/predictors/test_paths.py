@@ -1,5 +1,4 @@
 import dataclasses
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +7,10 @@ import pytest
 from helpers import HISTORY, HORIZON, SLOT, WAVELENGTH, World, error_db, gaussian, make_link, noisy, rays_of, slope
 from roads import Road
 
-from wtmp_jax import Paths, Tracker, predict
+from wtmp_jax import Paths, Pilots, Tracker, predict
 from wtmp_jax.estimation import parameter_bound, prediction_bound
+from wtmp_jax.predictors.base import Request
+from wtmp_jax.predictors.tracker import stepped
 
 LINK = make_link()
 
@@ -153,10 +154,22 @@ def test_the_gradient_matches_finite_differences_and_a_line_cannot_fix_elevation
 class TestTracker:
     tracker = Tracker(HORIZON)
 
-    @staticmethod
-    @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
-    def follow(state, samples):
-        return jax.lax.scan(Tracker(HORIZON).step, state, samples)[1]
+    def follow(self, state, samples):
+        results = []
+        for sample in samples:
+            # `step` less its check for a NaN, which a scan cannot make either.
+            state, result = stepped(self.tracker, state, sample, Pilots(), Request(HORIZON))
+            results.append(result)
+        return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+    @pytest.mark.example
+    def test_the_manuals_scan_follows_as_single_steps_do(self):
+        h = noisy(World.separated(5, 6).channel(LINK, np.arange(HISTORY + 8 + HISTORY + 2)), 20)
+        h[HISTORY + 8, 0, 0, 0] = np.nan
+        state = self.tracker.start(h[:HISTORY], LINK)[0]
+        scanned, single = jax.lax.scan(self.tracker.step, state, h[HISTORY:])[1], self.follow(state, h[HISTORY:])
+        assert np.flatnonzero(~scanned.ok).tolist() == np.flatnonzero(~single.ok).tolist() == [*range(8, 8 + HISTORY)]
+        assert error_db(np.asarray(scanned.h)[single.ok], single.h[single.ok]).max() < -40
 
     def test_it_stays_within_3_db_of_fitting_afresh_for_100_slots(self):
         clean = World.separated(5, 6, user_distance_m=20).channel(LINK, np.arange(HISTORY + 100 + HORIZON), squint=True)
