@@ -25,6 +25,9 @@ _Out = TypeVar("_Out")
 _State = TypeVar("_State")
 _Load = Literal["light", "usual", "heavy"]
 _LEVEL = "xla_backend_optimization_level"
+_JAX_0_10 = jax.__version__.startswith("0.10.")
+# XLA's defaults double the compile time and gain nothing.
+CPU_OPTIONS: dict[str, Any] = {_LEVEL: 1} | ({"xla_cpu_use_fusion_emitters": False} if _JAX_0_10 else {})
 
 
 def level_is_chosen() -> bool:
@@ -33,12 +36,10 @@ def level_is_chosen() -> bool:
 
 
 def quick_options() -> dict[str, Any]:
-    """On a CPU the higher levels double the compile time and gain nothing. What XLA_FLAGS names is left alone."""
+    """`CPU_OPTIONS` on a CPU, less those that XLA_FLAGS names. This starts the backend."""
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {_LEVEL: 1}
-    if jax.__version__.startswith("0.10."):
-        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+    options = CPU_OPTIONS | ({"xla_cpu_parallel_codegen_split_count": 4} if _JAX_0_10 else {})
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 

@@ -17,6 +17,8 @@ import jax
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from .._stages import CPU_OPTIONS
+
 _DAMAGED = r"Error reading persistent compilation cache entry for '([^']+)'"
 
 
@@ -68,9 +70,7 @@ def prepare(short_run: bool = True) -> None:
     import_module("scipy.linalg")  # JAX takes its LAPACK from here, and it must be loaded to be limited
     threadpool_limits(1, "blas")  # idle BLAS threads spin, and take a third of XLA's speed
     if not entry_points(group="jax_plugins") and not find_spec("libtpu"):
-        flags = ["--xla_backend_optimization_level=1"]
-        if jax.__version__.startswith("0.10."):
-            flags.append("--xla_cpu_use_fusion_emitters=false")
+        flags = [f"--{name}={value}".lower() for name, value in CPU_OPTIONS.items()]
         if short_run:
             flags.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops")
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))
