@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import HISTORY, HORIZON, SLOT, error_db, gaussian, make_link, noisy, slope
+from helpers import HISTORY, HORIZON, SLOT, World, error_db, gaussian, make_link, noisy, slope
 from roads import Road
 
 from wtmp_jax import Paths, fit
@@ -97,10 +97,15 @@ def test_gradients_by_the_history_and_the_link_match_finite_differences(x64):
         return jnp.sum((model.at(SLOT * np.arange(1, 3), link.subcarrier_hz) * clean[8:].conj()).imag), model.paths
 
     both = jax.jit(jax.value_and_grad(loss, has_aux=True))
-    given = [noisy(clean[:8], 30).astype(complex), link.bs_positions, link.carrier_hz, link.subcarrier_hz, link.slot_s]
-    (_, found), gradient = both(given)
-    assert found.moving.sum() == found.active.sum() == 2
-    steps = [gaussian(rng, *given[0].shape), 1e-3 * rng.normal(size=(96, 3)), 1e10, 1e5 * rng.normal(size=5), 1e-4]
-    for k, step in enumerate(steps):
-        expected = slope(lambda x, k=k: both([*given[:k], np.asarray(x), *given[k + 1 :]])[0][0], given[k], step, 1e-4)
-        assert np.sum(np.asarray(gradient[k]) * step).real == pytest.approx(expected, rel=1e-2)
+    for h, moving in ((clean[:8], 2), (World.separated(0, 2).channel(link, np.arange(8)), 0)):
+        given = [noisy(h, 30).astype(complex), link.bs_positions, link.carrier_hz, link.subcarrier_hz, link.slot_s]
+        (_, found), gradient = both(given)
+        assert (found.moving.sum(), found.active.sum()) == (moving, 2)
+        steps = [gaussian(rng, *h.shape), 1e-3 * rng.normal(size=(96, 3)), 1e10, 1e5 * rng.normal(size=5), 1e-4]
+        for k, step in enumerate(steps):
+
+            def by_one(x, k=k, given=given):
+                return both([*given[:k], np.asarray(x), *given[k + 1 :]])[0][0]
+
+            expected = slope(by_one, given[k], step, 1e-4)
+            assert np.sum(np.asarray(gradient[k]) * step).real == pytest.approx(expected, rel=1e-2)

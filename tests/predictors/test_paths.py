@@ -157,8 +157,10 @@ class TestTracker:
     def follow(self, state, samples):
         results = []
         for sample in samples:
-            # `step` less its check for a NaN, which a scan cannot make either.
-            state, result = stepped(self.tracker, state, sample, Pilots(), Request(HORIZON))
+            if np.isfinite(sample).all():
+                state, result = self.tracker.step(state, sample)
+            else:  # past the check for a NaN, which a scan cannot make either
+                state, result = stepped(self.tracker, state, sample, Pilots(), Request(HORIZON))
             results.append(result)
         return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
