@@ -169,7 +169,8 @@ def repeat(going: Callable[[_State], Any], step: Callable[[_State], _State], sta
         if not flag:
             return state
         state = step(state)
-    return lax.while_loop(going, step, state)
+    # The count is there for XLA: if a loop's test reads one value, it clones the body often, in search of a trip count.
+    return lax.while_loop(lambda x: going(x[0]) & (x[1] >= 0), lambda x: (step(x[0]), x[1] + 1), (state, 0))[0]
 
 
 def each(function: Callable[[Any], _Out], items: Sequence[Any]) -> list[_Out]:

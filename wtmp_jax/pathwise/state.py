@@ -38,9 +38,15 @@ class Table(NamedTuple):
     def rows(self, index: Array | slice) -> "Table":
         return jax.tree.map(lambda column: column[index], self)
 
-    def put(self, index: Array | slice, rows: "Table") -> "Table":
+    def put(self, index: Array, rows: "Table") -> "Table":
         """Rows whose index is past the capacity are dropped."""
-        return jax.tree.map(lambda column, new: column.at[index].set(new, mode="drop"), self, rows)
+        # XLA compiles a loop for each scatter, so the columns share one.
+        source = jnp.full(len(self.active), -1).at[index].set(jnp.arange(len(rows.active)), mode="drop")
+
+        def merged(column: Array, new: Array) -> Array:
+            return jnp.where(jnp.expand_dims(source < 0, range(1, column.ndim)), column, new[source])
+
+        return jax.tree.map(merged, self, rows)
 
     def compacted(self) -> "Table":
         """The rich paths, then the plain ones, then the inactive rows, which lose their gain."""

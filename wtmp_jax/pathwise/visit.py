@@ -53,7 +53,7 @@ def _settle(problem: Problem, rules: Pass, anneal: Array) -> tuple[Table, Array]
         return rows, point.residual, drop.any() | (turns < 0), turns + 1
 
     start = problem.group, problem.data, jnp.ones((), bool), jnp.where(anneal, -_COOLING, 0)
-    return lax.while_loop(lambda state: state[2], turn, start)[:2]
+    return lax.while_loop(lambda state: state[2] & (state[3] <= _PRUNINGS), turn, start)[:2]
 
 
 def _improve(
@@ -135,7 +135,7 @@ def _next_group(progress: _Progress, window: Window, rules: Pass) -> tuple[_Visi
 
 def _improved(visit: _Visit, rules: Pass, *, size: int, rich: bool) -> tuple[Table, Array]:
     rows, after = _improve(visit.group.rows(slice(size)), visit.before, visit.window, rules, visit.anneal, rich)
-    return visit.group.put(slice(size), rows), after
+    return jax.tree.map(lambda column, new: column.at[:size].set(new), visit.group, rows), after
 
 
 _improved_few, _improved_many = stage(_improved), heavy_stage(_improved)
