@@ -90,8 +90,10 @@ def render_smoothly(sampling: Sampling, paths: PathSet, physics: Physics, terms:
     return total
 
 
-def render_both(sampling: Sampling, paths: PathSet, physics: Physics, terms: int) -> Array:
+def render_both(sampling: Sampling, paths: PathSet, physics: Physics, terms: int, any_rich: bool) -> Array:
     """`render_smoothly` for all paths. Without a rich one, their share is skipped."""
     plain = render_smoothly(sampling, paths, physics, terms, False)
+    if not any_rich:
+        return plain
     rest = jax.checkpoint(lambda: render_smoothly(sampling, paths, physics, terms, True))
     return plain + lax.cond(paths.rich.any(), rest, lambda: jnp.zeros_like(plain))

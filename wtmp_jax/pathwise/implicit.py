@@ -1,7 +1,6 @@
 """Derivatives of a converged fit, by the implicit function theorem. The search itself is never differentiated."""
 
-from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.sparse.linalg import gmres
 
 from .._numerics import cholesky, eps, join, split, tiny
 from ..model.fisher import by_span, factors, gauss_newton, matched, pack, scores, unpack
@@ -18,7 +16,9 @@ from ..model.paths import MOST_RICH, PathSet, Physics
 from ..model.render import needed_terms, render, render_both
 from ..model.sampling import Sampling
 from ..model.terms import Slopes, Terms
+from .krylov import least_residual
 from .measured import Measured, kept, through
+from .settings import can_be_rich
 from .state import Fit, Table
 
 
@@ -52,7 +52,8 @@ def _pull(unknowns: Array, data: Measured, sampling: Sampling, fit: Fit, terms: 
     """What the polish drives to zero: [unknown, path]."""
     table, physics = fit.table, fit.beliefs.physics
     paths = unpack(unknowns, table.paths).only(table.active)
-    model, columns = through(render_both(sampling, paths, physics, terms), sampling), paths.terms.values.shape[1]
+    model = through(render_both(sampling, paths, physics, terms, can_be_rich(sampling)), sampling)
+    columns = paths.terms.values.shape[1]
     residual = kept(data.left(model, fit.radio, sampling), sampling)
     energy = jnp.sum(residual**2) + tiny(residual)  # the priors weigh in proportion to the noise, which follows it
     residual, sampling = (
@@ -67,13 +68,14 @@ def _pull(unknowns: Array, data: Measured, sampling: Sampling, fit: Fit, terms: 
         both = [jnp.pad(shifts, [(0, columns - layout.width), (0, 0)]), split(matched(space, time[:, :, 0], left)).T]
         return jnp.pad(jnp.concatenate(both), [(0, 0), (0, len(paths.gains) - len(kind.gains))])
 
-    rich = lax.cond(paths.rich.any(), jax.checkpoint(lambda: of_data(True)), lambda: jnp.zeros_like(unknowns))
+    pull = of_data(False)
+    if can_be_rich(sampling):
+        rich = lax.cond(paths.rich.any(), jax.checkpoint(lambda: of_data(True)), lambda: jnp.zeros_like(unknowns))
+        pull = jnp.where(paths.rich[None], rich, pull)
     following = _following(paths.terms, table)
     mean = table.mean.values + (following - lax.stop_gradient(following))
     own = paths._replace(terms=paths.terms.like(jnp.where(table.active[:, None], paths.terms.values - mean, 0)))
-    return jnp.where(paths.rich[None], rich, of_data(False)) - energy / lax.stop_gradient(energy) * _stiffness(
-        fit
-    ) * pack(own)
+    return pull - energy / lax.stop_gradient(energy) * _stiffness(fit) * pack(own)
 
 
 def _stiffness(fit: Fit) -> Array:
@@ -119,29 +121,27 @@ class _Block(NamedTuple):
 
 
 def _response(terms: int, change: tuple, data: Measured, sampling: Sampling, fit: Fit) -> Array:
-    """How the unknowns move with the data and the link: GMRES, preconditioned by Gauss-Newton."""
+    """How the unknowns move with the data and the link: a Krylov solver, preconditioned by Gauss-Newton."""
     table, solution = fit.table, pack(fit.table.paths)
     leading = table.paths.rich.any() & (jnp.arange(len(table.active)) < MOST_RICH)
-    plain, rich = (_Block.of(sampling, fit, table.active & (leading == kind), kind) for kind in (False, True))
-    floor = plain.placed(plain.floor, solution) + rich.placed(rich.floor, solution)
+    kinds = (False, True) if can_be_rich(sampling) else (False,)
+    blocks = [_Block.of(sampling, fit, table.active & (leading == kind), kind) for kind in kinds]
+    floor = reduce(jnp.add, (block.placed(block.floor, solution) for block in blocks))
     _, curvature = jax.linearize(lambda x: _pull(x, data, sampling, fit, terms), solution)
 
     def whiten(x: Array) -> Array:
-        return plain.whiten(x) + rich.whiten(x)
+        return reduce(jnp.add, (block.whiten(x) for block in blocks))
 
     def colour(y: Array) -> Array:
-        return plain.colour(y) + rich.colour(y)
+        return reduce(jnp.add, (block.colour(y) for block in blocks))
 
     def hessian(y: Array) -> Array:
         x = colour(y)
         return whiten(floor * x - curvature(x))
 
-    def solve(operator: Callable[[Array], Array], y: Array) -> Array:
-        return gmres(operator, y, tol=eps(solution) ** 0.5, restart=8, maxiter=1, solve_method="incremental")[0]
-
-    # By itself GMRES cannot be transposed, as its tolerance depends on the right-hand side.
+    # By itself the solver cannot be transposed, as its tolerance depends on the right-hand side.
     push = jax.jvp(lambda data, sampling: _pull(solution, data, sampling, fit, terms), (data, sampling), change)[1]
-    return colour(lax.custom_linear_solve(hessian, whiten(push), solve, transpose_solve=solve))
+    return colour(lax.custom_linear_solve(hessian, whiten(push), least_residual, transpose_solve=least_residual))
 
 
 def attached(data: Measured, sampling: Sampling, fit: Fit, terms: int) -> Fit:
@@ -164,7 +164,7 @@ def _rendered(terms: int, rich: bool, sampling: Sampling, paths: PathSet, physic
 def _rendered_jvp(terms: int, rich: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     with jax.default_matmul_precision("highest"):
         return jax.jvp(
-            lambda sampling, paths: render_both(sampling, paths, primals[2], terms), primals[:2], tangents[:2]
+            lambda sampling, paths: render_both(sampling, paths, primals[2], terms, rich), primals[:2], tangents[:2]
         )
 
 

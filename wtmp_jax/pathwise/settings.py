@@ -63,6 +63,11 @@ def is_tiny(aperture: Aperture | None) -> bool:
     return aperture is not None and len(aperture.points) > 1 and max(aperture.extent) < _TINY
 
 
+def can_be_rich(sampling: Sampling) -> bool:
+    """One site shows neither motion nor shade."""
+    return len(sampling.site_weight) > 1
+
+
 def recipe_of(settings: Settings, sampling: Sampling) -> Recipe:
     """Without what the settings leave out, and what this array cannot show."""
     recipe = Recipe(*(name not in settings.without for name in INGREDIENTS))

@@ -19,6 +19,7 @@ from ..model.sampling import Sampling
 from .aliases import alias_chances, last_slots, unaliased
 from .implicit import extrapolate
 from .report import report
+from .settings import can_be_rich
 from .state import Fit
 
 _ON_GRID = 0.01  # turns of an alias
@@ -74,6 +75,7 @@ class Solution(NamedTuple):
         `scattered` tones are done one at a time, for which the first term of the series for squint is exact.
         """
         rich, between = map(possible, self._needs(ahead_s))
+        rich &= can_be_rich(self.sampling)
         return self._channel(ahead_s, tones, scattered=scattered, rich=rich, between=between)
 
     @light_stage
