@@ -34,6 +34,11 @@ def make_room(programs: int) -> None:
         os.environ[_POOL_SIZE[0]] = str(max(cores(), _THREADS_EACH * programs))
 
 
+def on_one_thread() -> dict[str, str]:
+    """The environment of a process that runs one program at a time, beside others. A pool of one waits for nobody."""
+    return os.environ | {_POOL_SIZE[0]: "1"}
+
+
 def room_taken() -> contextlib.AbstractContextManager[None]:
     """For work that already runs beside other work."""
     return holding(_TAKEN, True)

@@ -38,19 +38,13 @@ def command(bench: Bench) -> Rows:
 
 
 def batch(bench: Bench) -> Rows:
-    """Many small channels in one file, on all cores and on one. A shorter file compiles for both first."""
+    """Many small channels in one file, on all cores and on one. The memory is that of the largest process."""
     scene, count = bench.scene(columns=32, tones=12, clusters=4), 10 if bench.quick else _BATCH
     h = jax.lax.map(lambda seed: episode(scene, seed=seed)[0], jax.numpy.arange(count))
     with tempfile.TemporaryDirectory() as folder:
-        save(f"{folder}/few.npz", h[: count // 10], scene.link())
-        save(f"{folder}/all.npz", h, scene.link())
-        few, call = (
-            partial(_predict, folder, file, "--method", "hold" if bench.quick else "auto", horizon=4)
-            for file in ("few.npz", "all.npz")
-        )
-        few()
-        row = {"run_s": once(call), "peak_mb": peak_mb(resource.RUSAGE_CHILDREN)}
-        if sys.platform == "linux" and shutil.which("taskset"):
-            few(core=(core := min(os.sched_getaffinity(0))))
-            row |= {"baseline": "one core", "baseline_s": once(partial(call, core=core))}
-    return {f"`wtmp predict`, {count:,} channels of 64 antennas": row}
+        save(f"{folder}/in.npz", h, scene.link())
+        call = partial(_predict, folder, "in.npz", "--method", "hold" if bench.quick else "auto", horizon=4)
+        pinned = [partial(call, core=min(os.sched_getaffinity(0)))] if shutil.which("taskset") else []
+        run, *one = timed(call, *pinned, turns=bench.count(3))
+    row = beside(run, "one core", one[0]) if one else {"run_s": run}
+    return {f"`wtmp predict`, {count:,} channels of 64 antennas": row | {"peak_mb": peak_mb(resource.RUSAGE_CHILDREN)}}

@@ -3,31 +3,26 @@
 import argparse
 import ast
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._numerics import require
-from .._stages import level_is_chosen
 from ..estimation.gaps import listed
 from ..io import display, process, save
 from ..io.atomic import check_output
 from ..io.formats import check_room, check_suffix
 from ..io.pilot_keys import has_signal, items
 from ..io.stored import MOST_ENTRIES
-from ..model import Link, Pilots
+from ..model import Link
 from ..predictors import METHODS, Prediction
 from ..predictors.base import Predictor, Request
-from ..predictors.base import run as run_predictor
 from ..predictors.doubts import doubt
 from . import arguments, output
-from .programs import prepare_ahead, stages_kept
-from .progress import on_all_cores, progress
+from .forecasts import Job, forecasts
 
 _LONGEST_HISTORY = 256
-_LITTLE = 2**20  # entries of one history, up to which optimising takes longer than it saves
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -143,24 +138,9 @@ def run(options: argparse.Namespace) -> None:
     if not options.history and history < samples:
         process.say(f"using the last {history} of {samples} samples; --history changes that")
 
-    little = len(channels) == 1 and entries // options.horizon * history <= _LITTLE
-    hasty = predictor.costly_to_compile and little and not level_is_chosen()
     process.prepare()
-    calibration = arguments.calibration(options, link)
-
-    def forecast(channel: tuple[np.ndarray, Pilots]) -> Prediction:
-        """A history that is all zeros gives zeros, with `ok` false."""
-        h, pilots = channel
-        with jax.enable_x64(h.dtype == np.complex128):
-            pilots = pilots.simplified(link.slot_s)
-            route = predictor.planned(h, link, pilots, request)
-            work = partial(run_predictor, predictor, h, link, pilots, calibration, request, route)
-            if predictor.costly_to_compile and channel is channels[0]:
-                prepare_ahead(work, hasty)
-            return jax.device_get(work())
-
-    with stages_kept(hasty):
-        results = list(progress(on_all_cores(forecast, channels), len(channels), options.method))
+    job = Job(predictor, link, arguments.calibration(options, link), request)
+    results = forecasts(job, channels, options.method)
     extras = [_extras(result) for result in results]
     if results[0].paths is not None and not (link.aperture and link.aperture.searchable):
         why = "no element positions were given" if link.bs_positions is None else "the array is too sparse to search"

@@ -1,0 +1,54 @@
+"""Predicts each channel of a file, in the way that is quickest for their size and their number."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._cores import room
+from .._stages import level_is_chosen
+from ..io.process import cache_folder
+from ..model import Link, Pilots, Radio
+from ..predictors.base import Prediction, Predictor, Request, run
+from .programs import prepare_ahead, stages_kept
+from .progress import on_all_cores, progress
+from .workers import in_processes
+
+_LITTLE = 2**20  # entries of one history, up to which optimising takes longer than it saves
+_MANY = 200  # channels, from which more processes repay the seconds that they take to start
+
+
+class Job(NamedTuple):
+    """What the channels of a file share."""
+
+    predictor: Predictor
+    link: Link
+    calibration: Radio | None
+    request: Request
+
+
+def _forecast(job: Job, hasty: bool, channel: tuple[int, tuple[np.ndarray, Pilots]]) -> Prediction:
+    (predictor, link, calibration, request), (index, (h, pilots)) = job, channel
+    with jax.enable_x64(h.dtype == np.complex128):
+        pilots = pilots.simplified(link.slot_s)
+        route = predictor.planned(h, link, pilots, request)
+        work = partial(run, predictor, h, link, pilots, calibration, request, route)
+        if predictor.costly_to_compile and index == 0:
+            prepare_ahead(work, hasty)
+        return jax.device_get(work())  # type: ignore[no-any-return]
+
+
+def forecasts(job: Job, channels: Sequence[tuple[np.ndarray, Pilots]], label: str) -> list[Prediction]:
+    """A history that is all zeros gives zeros, with `ok` false."""
+    h, pilots = channels[0]
+    samples, ue, antennas, tones = h.shape
+    antennas = antennas if pilots.combiner is None else pilots.combiner.shape[-1]
+    little = job.predictor.costly_to_compile and samples * ue * antennas * tones <= _LITTLE
+    hasty = little and len(channels) == 1 and not level_is_chosen()
+    # Workers get their programs from the cache, and an accelerator belongs to one process.
+    many = little and len(channels) >= _MANY and room() > 1 and cache_folder() and jax.default_backend() == "cpu"
+    with stages_kept(hasty):
+        results = (in_processes if many else on_all_cores)(partial(_forecast, job, hasty), list(enumerate(channels)))
+        return list(progress(results, len(channels), label))
