@@ -1,7 +1,7 @@
 """How many programs may run side by side on a CPU.
 
 XLA's batched LAPACK kernels block a thread of its pool while they wait for others. If all of them do, the process
-hangs for good. So each program needs threads to spare.
+hangs for good. So each program needs threads to spare, unless such kernels take turns.
 """
 
 import contextlib
@@ -23,9 +23,9 @@ def _chosen_pool() -> int | None:
     return next((int(value) for name in _POOL_SIZE if (value := os.environ.get(name, "")).isdecimal()), None)
 
 
-def room() -> int:
+def room(threads_each: int = _THREADS_EACH) -> int:
     pool = cores() if (chosen := _chosen_pool()) is None else chosen
-    return 1 if _TAKEN.get() else max(1, min(cores(), pool // _THREADS_EACH))
+    return 1 if _TAKEN.get() else max(1, min(cores(), pool // threads_each))
 
 
 def make_room(programs: int) -> None:

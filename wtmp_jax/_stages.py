@@ -92,15 +92,9 @@ def stages_run_by(runner: Runner) -> contextlib.AbstractContextManager[None]:
     return holding(_CHOSEN, runner)
 
 
-def before_each_stage(check: Callable[[], None]) -> contextlib.AbstractContextManager[None]:
-    """Within a driver."""
-    runner = _ACTIVE.get() or directly
-
-    def checked(stage: Stage, args: tuple, options: dict[str, Any]) -> Any:
-        check()
-        return runner(stage, args, options)
-
-    return holding(_ACTIVE, checked)
+def around_each_stage(wrapper: Callable[..., Any]) -> contextlib.AbstractContextManager[None]:
+    """Within a driver. The `wrapper` gets the runner so far, and then its arguments."""
+    return holding(_ACTIVE, functools.partial(wrapper, _ACTIVE.get() or directly))
 
 
 @contextlib.contextmanager

@@ -7,8 +7,7 @@ import pytest
 from helpers import HORIZON, World, aligned_db, error_db, gaussian, make_link, noisy, panel
 from roads import Road
 
-from wtmp_jax import _aside, predict
-from wtmp_jax._stages import stages_run_by
+from wtmp_jax import _cores, predict
 from wtmp_jax.pathwise import both_fits
 
 LINK = make_link()
@@ -125,15 +124,8 @@ def test_a_second_core_takes_the_second_fit_and_changes_nothing(monkeypatch, man
     h, threads, search, results = DOUBTFUL.episode(LINK)[0], [], both_fits.search, []
     h[-1] += 10 * jammed * gaussian(np.random.default_rng(0), *h.shape[1:])
     monkeypatch.setattr(both_fits, "search", lambda *given: threads.append(threading.get_ident()) or search(*given))
-    turn = threading.Lock()  # this process has made no room for two programs
-
-    def in_turn(stage, args, options):
-        with turn:
-            return jax.block_until_ready(many_fits(stage, args, options))
-
-    for room in (1, 2):
-        monkeypatch.setattr(_aside, "room", lambda room=room: room)
-        with stages_run_by(in_turn):
-            results.append(predict(h, LINK, HORIZON))
-        assert len(set(threads)) == room
+    for cores in (1, 2):
+        monkeypatch.setattr(_cores, "cores", lambda cores=cores: cores)
+        results.append(predict(h, LINK, HORIZON))
+        assert len(set(threads)) == cores
     jax.tree.map(np.testing.assert_array_equal, *results)

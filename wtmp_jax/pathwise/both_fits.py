@@ -4,7 +4,6 @@ A first fit that is beyond doubt is not repeated. Where it shows rays that a ver
 early, and clusters replace the second. Outside `jit`, the second starts beside the first once it looks needed.
 """
 
-import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -85,6 +84,6 @@ def both_fits(observed: Observed, settings: Settings, clusters: bool) -> Fits:
             aside.begin(*second(none._replace(later=fit, done=jnp.asarray(np.ones_like(none.done)))))
 
     task, effort = _withheld(whole, none, clusters=clusters)
-    with contextlib.closing(Aside[Fit]()) as aside:
+    with Aside[Fit]() as aside:
         fits = _counted(task, none, search(task, settings, start, effort, watch), effort)
         return fits if int(fits.done) == 2 else _counted(task, fits, aside.result(*second(fits)), effort)
