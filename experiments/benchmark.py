@@ -25,7 +25,7 @@ PARTS: dict[str, Callable[[Bench], Rows]] = {
     for part in (
         *(command.command, command.batch),
         *(predictors.staged, predictors.paths, predictors.effects),
-        *(scale.antennas, scale.aperture, scale.tones, scale.samples),
+        *(scale.antennas, scale.aperture, scale.tones, scale.samples, scale.user_antennas, scale.users),
         *(kernels.simulation, kernels.search, kernels.pencil, kernels.grid, kernels.matmul),
     )
 }

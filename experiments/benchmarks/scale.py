@@ -4,9 +4,12 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from common import HISTORY, HORIZON
+from jax import Array
 
-from wtmp_jax import predict
+from wtmp_jax import Link, predict
+from wtmp_jax.evaluation import sharded_map
 
 from .timing import Bench, Rows, beside, episode, peak_mb, timed
 
@@ -36,3 +39,20 @@ def tones(bench: Bench) -> Rows:
 
 def samples(bench: Bench) -> Rows:
     return _grown(bench, "10 × the samples", samples=10 * HISTORY)
+
+
+def user_antennas(bench: Bench) -> Rows:
+    return _grown(bench, "10 × the user antennas", ue_slants_deg=tuple(range(0, 180, 18)))
+
+
+def _forecast(h: Array, link: Link, method: str) -> Array:
+    return predict(h, link, HORIZON, method).h
+
+
+def users(bench: Bench) -> Rows:
+    """Copies of one channel, so that each takes the same rounds."""
+    h, link, rows = episode(bench.scene())[0], bench.scene().link(), {}
+    for method in ("linear",) if bench.quick else ("paths", "auto"):
+        ten, one = timed(*(partial(sharded_map, _forecast, np.stack([h] * n), link, method) for n in (10, 1)))
+        rows[f"`{method}`, 10 users by `sharded_map`"] = beside(ten, "one user", one) | {"peak_mb": peak_mb()}
+    return rows

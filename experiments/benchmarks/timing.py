@@ -30,7 +30,7 @@ class Bench:
 
     def scene(self, name: str = "sparse", **changes: Any) -> Scenario:
         tiny = {"columns": 16, "tones": 8} | ({} if isinstance(scenario(name), Street) else {"rays": 1})
-        return scenario(name, ue_slants_deg=(0.0,), **(tiny if self.quick else {}) | changes)
+        return scenario(name, **{"ue_slants_deg": (0.0,)} | (tiny if self.quick else {}) | changes)
 
     def count(self, full: int) -> int:
         return 1 if self.quick else full
