@@ -99,5 +99,5 @@ def effects(bench: Bench) -> Rows:
     if not bench.quick:
         works |= {name: _recorded(scene, {}, pattern) for name, pattern in _PATTERNS.items()}
         works["a street"] = _recorded(bench.scene("street"), {}, {})
-    ideal, *runs = timed(_recorded(scene, {}, {}), *works.values(), turns=bench.count(3))
+    ideal, *runs = timed(_recorded(scene, {}, {}), *works.values(), turns=bench.count(11))
     return {f"`auto`, {name}": beside(run, "ideal sparse", ideal) for name, run in zip(works, runs, strict=True)}

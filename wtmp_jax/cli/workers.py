@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, TypeVar
 
+import jax
+
 from .._cores import on_one_thread, room
 from ..io import process
 from .programs import stages_kept
@@ -24,6 +26,7 @@ def serve() -> None:
     """Answers calls from standard input. It ends with that input, or with a call that fails."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # another thread would have to wait for a core
     process.prepare()
     with stages_kept(), contextlib.suppress(EOFError):
         while True:
