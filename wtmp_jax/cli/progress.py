@@ -54,7 +54,7 @@ def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
 
 
 def on_all_cores(function: Callable[[_Item], _Out], items: Sequence[_Item]) -> Iterator[_Out]:
-    """As `map`. One fit keeps little more than one core busy, so several run side by side."""
+    """As `map`. One fit cannot keep two cores busy, so several run side by side."""
     threads, waiting = min(room(), MOST_THREADS, len(items)), collections.deque[Future[_Out]]()
     pool = ThreadPoolExecutor(threads)
     try:
