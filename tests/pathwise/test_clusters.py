@@ -17,11 +17,12 @@ def rich(seed, speed=6, snr_db=20):
 
 
 # At 20 dB a full fit of paths nearly resolves these rays. The two then tie, and rounding moves a drop by 3 dB.
-@pytest.mark.parametrize(("speed", "snr_db", "gain_db"), [(12, 10, 0), (6, 20, -1.5)])
+# A mean of 8 drops differs by 1.5 dB between processors, so that case takes more.
+@pytest.mark.parametrize(("speed", "snr_db", "gain_db", "drops"), [(12, 10, 0, 8), (6, 20, -1.5, 48)])
 @pytest.mark.usefixtures("many_fits")
-def test_their_statistics_beat_a_fit_of_paths_in_noise_and_know_their_error(speed, snr_db, gain_db):
+def test_their_statistics_beat_a_fit_of_paths_in_noise_and_know_their_error(speed, snr_db, gain_db, drops):
     ours, theirs, expected = [], [], []
-    for seed in range(8):
+    for seed in range(drops):
         h, future = rich(seed, speed, snr_db)
         result = predict(h, LINK, 4)
         assert result.weights["clusters"][0] > 0.3 and not result.radio.effects
