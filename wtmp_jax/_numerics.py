@@ -167,6 +167,29 @@ def as_real(matrix: Array) -> Array:
     return jnp.concatenate([split(matrix), split(1j * matrix)], -2)
 
 
+def stored(*parts: Array) -> tuple[Array, ...]:
+    """Small finite arrays of one shape, unchanged, for a large array to be made from.
+
+    XLA would work them out again for each of its entries, and then not vectorise. It never repeats a product.
+    """
+    stacked = jnp.stack(parts)
+    return tuple(jnp.tensordot(jnp.eye(len(parts), dtype=stacked.dtype), stacked, 1, precision="highest"))
+
+
+def highest(x: Array) -> Array:
+    """`argmax` along a long last axis, and 0 where that holds a NaN. XLA vectorises a maximum, but not an index."""
+    count = x.shape[-1]
+    if count > 1 / eps(x):
+        return jnp.argmax(x, -1)
+    left = count - lax.broadcasted_iota(x.dtype, x.shape, x.ndim - 1)
+    return (count - jnp.max(jnp.where(x == jnp.max(x, -1, keepdims=True), left, 0), -1).astype(int)) % count
+
+
+def length2(x: Array) -> Array:
+    """Σx² along a short last axis. Written out, it fuses with what makes x, which a reduction would not."""
+    return functools.reduce(jnp.add, (x[..., k] ** 2 for k in range(x.shape[-1])))
+
+
 def vertex(before: Array, peak: Array, after: Array) -> tuple[Array, Array]:
     """Where a parabola through three even samples peaks, in steps from the middle one, and by how much more."""
     bend, slope = 2 * peak - before - after, (after - before) / 2

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import abs2, times, tiny
-from .._stages import light_stage, stage, when
+from .._stages import stage, when
 from ..estimation.history import History
 from ..estimation.polar import PolarGrid, PolarSearch
 from ..model.wavefront import atoms
@@ -42,7 +42,7 @@ def _ambiguous(solution: Solution, *, grid: PolarGrid) -> Array:
     return jnp.any(far[None] & (coherence2 > _ALIKE))
 
 
-@light_stage
+@stage
 def _unheard(solution: Solution, history: History) -> tuple[Array, Array, Array]:
     """The error, that error if the pattern over the array is ambiguous, and whether it can be."""
     table, sampling, real = solution.fit.table, solution.sampling, solution.noise.dtype

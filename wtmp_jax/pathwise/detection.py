@@ -1,10 +1,13 @@
 """Proposes new paths from the residual: pursuit on the polar grid, refinement, and a pencil per path."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import abs2, gram, join, matmul, phasor, times, tiny
+from .._numerics import abs2, chunked, gram, highest, join, length2, matmul, phasor, times, tiny
 from ..estimation.pencil import matrix_pencil
 from ..estimation.polar import PolarSearch
 from ..estimation.refinement import sharpen
@@ -19,7 +22,7 @@ from .state import Fit
 
 _DELAYS, _CELLS, _PEAKS = 16, 48, 2  # delays screened; their delay-Doppler cells searched; directions a cell
 _SHARPEN_STEPS = 3
-_SAME_BEAM = 1.0  # radians of RMS phase
+_SAME_BEAM, _OWN_BEAM = 1.0, 3.0  # radians of RMS phase
 _HIGH_LOBE = 0.65  # of the energy of its peak, from which a side lobe is tried beside it
 _NEAR_LOBE = 15.0  # radians of RMS phase in delay within which hopping makes side lobes
 _FAINTEST = 100.0  # the most by which the energy of an atom that a combiner hardly hears is scaled up
@@ -60,7 +63,7 @@ def _cells(residual: Array, sampling: Sampling, band: Lattice) -> tuple[Array, A
     taps = lax.complex(*jnp.split(taps, 2)).reshape(len(delays), len(slots), -1)
     dopplers = jnp.asarray(np.fft.fftfreq(2 * len(slots)), slots.dtype)
     steer = phasor(-dopplers[:, None] * slots[None])
-    covariance = jnp.einsum("dtn,dsn->dts", taps, taps.conj())
+    covariance = gram(jnp.swapaxes(taps, 1, 2)).conj()
     energy = jnp.sum((steer[None] @ covariance) * steer.conj()[None], 2).real
     floor = jnp.min(energy)
     energy = floor + (energy - floor) * jnp.where(
@@ -72,6 +75,18 @@ def _cells(residual: Array, sampling: Sampling, band: Lattice) -> tuple[Array, A
     )
     snapshots = matmul(picker.reshape(len(delay), -1), taps.reshape(-1, taps.shape[2]))
     return delays[delay], dopplers[doppler], snapshots.reshape(len(delay), residual.shape[1], -1), taps, delay
+
+
+def _strong_atoms(search: PolarSearch, sampling: Sampling, snapshots: Array) -> tuple[Array, Array]:
+    """The ring and the direction [cell, peak] of the strongest atoms of each cell, each in a beam of its own."""
+    power, scale = jax.vmap(search.power)(snapshots), sampling.resolution.cosines[None, None]
+    best, peaks = jnp.where(search.visible[None], jnp.max(power, 1), -1), []
+    for _ in range(_PEAKS):
+        peaks.append(highest(best))
+        gap = (search.directions[None] - search.directions[peaks[-1]][:, None]) * scale
+        best = jnp.where(length2(gap) < _OWN_BEAM**2, -1, best)
+    direction = jnp.stack(peaks, 1)
+    return jnp.argmax(power[np.arange(len(power))[:, None], :, direction], 2), direction
 
 
 def _copies(sampling: Sampling, recipe: Recipe) -> int:
@@ -101,17 +116,9 @@ def propose(
     """
     aperture, (table, beliefs, _) = sampling.aperture, fit
     delay, doppler, snapshots, taps, tap = _cells(residual, sampling, band)
-    power = lax.map(search.power, snapshots, batch_size=max(1, 2**18 // search.size // snapshots.shape[1]))
-    best = jnp.where(search.visible[None], jnp.max(power, 1), -1)
-    peaks = []
-    for _ in range(_PEAKS):
-        peaks.append(jnp.argmax(best, 1))
-        gap = (search.directions[None] - search.directions[peaks[-1]][:, None]) * sampling.resolution.cosines[
-            None, None
-        ]
-        best = jnp.where(jnp.sum(gap**2, 2) < 9, -1, best)
-    cell, direction = np.tile(np.arange(len(delay)), _PEAKS), jnp.concatenate(peaks)
-    sources = search.source(jnp.argmax(power[cell, :, direction], 1), direction)
+    at_once = max(1, 2**16 // search.size // snapshots.shape[1])
+    ring, direction = chunked(partial(_strong_atoms, search, sampling), snapshots, at_once)
+    cell, sources = np.tile(np.arange(len(delay)), _PEAKS), search.source(ring.T.ravel(), direction.T.ravel())
 
     def steering(sources: Array) -> Array:
         return times(atoms(aperture.points, sources), sampling.site_weight[:, None])
@@ -148,7 +155,7 @@ def propose(
 
     def off_the_grid() -> tuple[Array, Array, Array, Array]:
         known, resolution = table.terms, sampling.resolution
-        gap2 = jnp.sum(((sources[:, None, :-1] - known.cosines[None]) * resolution.cosines[None, None]) ** 2, 2)
+        gap2 = length2((sources[:, None, :-1] - known.cosines[None]) * resolution.cosines[None, None])
         near = table.active[None] & (jnp.abs(delay[:, None] - known.delay[None]) * resolution.delay < _NEAR_LOBE)
         gap2 = jnp.where(near, gap2, jnp.inf)
         nearest = jnp.argmin(gap2, 1)
@@ -180,6 +187,6 @@ def propose(
 def _overshadowed(terms: Terms, energy: Array, overlap2: Array, sampling: Sampling, wary: Array) -> Array:
     gap, order = separation(terms, terms, sampling), jnp.argsort(jnp.argsort(-energy))
     lobe = sampling.pattern.irregular & (gap.delay**2 < _NEAR_LOBE**2)  # at any Doppler
-    near = (jnp.sum(gap.cosines**2, 2) < _NEAR_BEAM**2) & (lobe | (gap.delay**2 + gap.doppler**2 < _NEAR_CELL**2))
+    near = (length2(gap.cosines) < _NEAR_BEAM**2) & (lobe | (gap.delay**2 + gap.doppler**2 < _NEAR_CELL**2))
     echo = overlap2 * energy[None] > 0.1 * energy[:, None]
     return jnp.any((order[None] < order[:, None]) & (echo | (near & wary)), 1)

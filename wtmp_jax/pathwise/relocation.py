@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from .._numerics import abs2, chunked, gram, join, matmul, phasor, times, tiny, vertex
+from .._numerics import abs2, chunked, gram, highest, join, matmul, phasor, times, tiny, vertex
 from ..model.pattern import WIDEST_PERIOD
 from ..model.sampling import Sampling
 
@@ -18,7 +18,7 @@ _REACH, _STEPS = 5, 4  # delay cells searched on each side, and grid points in a
 _EARLY = 1 / 16  # the share of a comb's range of delays that counts as early timing
 _LAST_RESORT = 0.01
 LOBES = 3  # that are tried together: a neighbour can tip the balance, and the joint polish then tips it back
-_WORK = 2**21
+_WORK = 2**17  # grid points at once, so that they stay in the cache
 
 
 def doppler_grid(sampling: Sampling) -> tuple[Array, Array]:
@@ -68,14 +68,15 @@ def relocated(
         by_delay, more = vertex(size[:, :-2, 1:-1], middle, size[:, 2:, 1:-1])
         by_doppler, yet_more = vertex(size[:, 1:-1, :-2], middle, size[:, 1:-1, 2:])
         top = jnp.where(near[None, 1:-1, None] & inside[None, None, 1:-1], middle + more + yet_more, 0)
-        found, each = [], np.arange(len(taps))
+        found, each, ridge = [], np.arange(len(taps)), jnp.max(top, 1)
         for _ in range(LOBES):
-            row, column = jnp.divmod(jnp.argmax(top.reshape(len(taps), -1), 1), top.shape[2])
+            column = highest(ridge)
+            row = jnp.argmax(top[each, :, column], 1)
             doppler = dopplers[column + 1] + by_doppler[each, row, column] * (dopplers[1] - dopplers[0])
-            found.append((offsets[row + 1] + step * by_delay[each, row, column], doppler, top[each, row, column] ** 2))
+            found.append((offsets[row + 1] + step * by_delay[each, row, column], doppler, ridge[each, column] ** 2))
             gap = (dopplers[None, 1:-1] - doppler[:, None]) / pattern.doppler_period
             same = jnp.abs(gap - jnp.round(gap)) * pattern.doppler_period * len(slots) < 1
-            top = jnp.where(same[:, None], 0, top)
+            ridge = jnp.where(same, 0, ridge)
         return jax.tree.map(lambda *x: jnp.stack(x, 1), *found)  # type: ignore[no-any-return]
 
     offset, doppler, power = (x.T for x in chunked(peak, taps, max(1, _WORK // (users * len(offsets) * len(dopplers)))))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from .._numerics import TWO_PI, abs2, phasor, times
+from .._numerics import TWO_PI, abs2, highest, phasor, times
 from .._stages import light_stage, possible, stage
 from ..estimation.found import AMBIGUITY, FoundPaths, rescaled_paths
 from ..estimation.history import Response, on_tones
@@ -56,7 +56,10 @@ class Solution(NamedTuple):
         table = table._replace(paths=table.paths._replace(gains=times(table.paths.gains, trust[:, None])))
         sampling, fit = self.sampling, self.fit._replace(table=table)
         dopplers, chances = lax.stop_gradient(alias_chances(fit, sampling))
-        chances, index = lax.top_k(chances, 2)
+        likeliest = highest(chances)[:, None]
+        next_best = highest(jnp.where(jnp.arange(chances.shape[1])[None] == likeliest, -1, chances))[:, None]
+        index = jnp.concatenate([likeliest, next_best], 1)
+        chances = jnp.take_along_axis(chances, index, 1)
         # Off the grid of the pilots' times, the two likeliest aliases share the path.
         shared = _off_the_grid(slots, sampling) & (chances[:, 1] > _UNLIKELY)
         second = jnp.where(shared, chances[:, 1] / chances.sum(1), 0)
@@ -107,7 +110,7 @@ class Solution(NamedTuple):
             h = jnp.einsum("bk,uktf->tubf", self.basis, data.reshape(-1, self.basis.shape[1], *data.shape[2:]))
         return jnp.where((self.response.antennas != 0)[None, None, :, None], h, 0)
 
-    @light_stage
+    @stage
     def found(self) -> tuple[FoundPaths, Radio]:
         return self._paths(), self._radio()
 

@@ -149,7 +149,7 @@ def _signal(noise: Array) -> Array:
     return jnp.maximum(1 - noise, NOISE_DOUBT)
 
 
-@light_stage
+@stage
 def _related_unless_tested(
     history: History, error: Array, inherent: Array, noise: Array, unsynchronised: Array
 ) -> tuple[Array, Array]:
