@@ -14,8 +14,15 @@ from jaxtyping import Complex, Float
 
 from .._numerics import as_real, gram, join, split, times
 from .paths import PathSet, Physics, Wave, space_slopes, time_factor, time_features, time_slopes
+from .pattern import Pattern
 from .sampling import Sampling
 from .terms import Slopes
+
+
+def _with_slopes(space: Array, slopes: Array) -> Complex[Array, "span site feature_path"]:
+    """The space factor, and then it times each slope."""
+    space = space[:, :, None]
+    return jnp.concatenate([space, times(space, slopes[None])], 2).reshape(*space.shape[:2], -1)
 
 
 def jacobian_gram(
@@ -23,22 +30,23 @@ def jacobian_gram(
     slopes: Float[Array, "site slope path"],
     time: Complex[Array, "ue span row feature path"],
     layout: Slopes,
-    combiner: Complex[Array, "span chain site"] | None,
+    pattern: Pattern,
 ) -> Complex[Array, "ue column path column path"]:
     """Products of the paths (column 0) and of their derivatives, which lack a factor j."""
-    count, users = space.shape[-1], len(time)
+    count, users, combined = space.shape[-1], len(time), pattern.combiner is not None
+    space = pattern.through(_with_slopes(space, slopes)) if combined else space
 
-    def one(space: Array, time: Array, combiner: Array | None) -> Array:
-        space = jnp.concatenate([space[:, None], times(space[:, None], slopes)], 1).reshape(len(space), -1)
-        spatial = gram(space if combiner is None else combiner @ space).reshape(2 * (slopes.shape[1] + 1, count))
+    def one(space: Array, time: Array) -> Array:
+        spatial = gram(space if combined else _with_slopes(space[None], slopes)[0])
+        spatial = spatial.reshape(2 * (slopes.shape[1] + 1, count))
         temporal = gram(time.reshape(*time.shape[:2], -1)).reshape(users, *2 * (time.shape[2], count))
         return spatial[layout.space][:, :, layout.space][None] * temporal[:, layout.time][:, :, :, layout.time]
 
     if len(space) == 1:
-        products = one(space[0], time[:, 0], None if combiner is None else combiner[0])
+        products = one(space[0], time[:, 0])
     else:
         start, spans = jnp.zeros((users, *2 * (layout.width + 1, count)), space.dtype), jnp.swapaxes(time, 0, 1)
-        products = lax.scan(lambda total, span: (total + one(*span), None), start, (space, spans, combiner))[0]
+        products = lax.scan(lambda total, span: (total + one(*span), None), start, (space, spans))[0]
     return products * np.outer(layout.factor.conj(), layout.factor).astype(space.dtype)[None, :, None, :, None]
 
 
@@ -84,11 +92,13 @@ def scores(
     sampling: Sampling, space: Array, slopes: Array, layout: Slopes, time: Array, gains: Array, residual: Array
 ) -> Complex[Array, "column path"]:
     """Σ conj(gain)·derivativeᴴ·residual, but for the factor j. The imaginary part is the pull on each unknown."""
-    spans, _, count = space.shape
-    by_site = sampling.pattern.back(join(jnp.einsum("snk,spk->snp", residual, weighted(time[:, :, 0], gains))))
-    by_site *= space.conj()
-    space = sampling.pattern.through(space)
-    by_space = jnp.sum(times(by_site[:, :, None], slopes[None]), 1)
+    (spans, _, count), pattern = space.shape, sampling.pattern
+    by_site = join(jnp.einsum("snk,spk->snp", residual, weighted(time[:, :, 0], gains)))
+    if pattern.combiner is None:
+        by_space = jnp.sum(times((by_site * space.conj())[:, :, None], slopes[None]), 1)
+    else:  # XLA shares this product with `jacobian_gram`
+        heard = pattern.through(_with_slopes(space, slopes)).reshape(*by_site.shape[:2], -1, count)
+        space, by_space = heard[:, :, 0], jnp.sum(by_site[:, :, None] * heard[:, :, 1:].conj(), 1)
     by_row = join(jnp.einsum("snp,snk->spk", split(space), residual).reshape(spans, 2, count, gains.shape[1], -1))
     by_row = jnp.sum((by_row[:, 0] - 1j * by_row[:, 1]) * gains.conj()[None, :, :, None], 2)
     by_time = jnp.sum(jnp.swapaxes(by_row, 1, 2)[:, :, None] * time[:, :, 1:].conj(), (0, 1))
@@ -130,14 +140,15 @@ def gauss_newton(sampling: Sampling, paths: PathSet, physics: Physics, rich: boo
     """Re(JᴴJ) for the flattened unknowns of `pack`, with the terms of plain paths or with all."""
     layout, gains, pattern = Slopes.of(paths.terms.dims, rich), paths.gains, sampling.pattern
     (count, channels), (space, slopes, time) = gains.shape, factors(sampling, paths, physics, rich)
-    cells, combiner = pattern.cells, pattern.combiner
+    cells, filled = pattern.cells, pattern.filled if rich else 1
     if not rich:  # the pattern counts only by its mean over the user antennas and the sites
-        cells, combiner = jnp.sqrt(sampling.counts / jnp.maximum(sampling.site_weight.sum(), 1))[None], None
+        cells = jnp.sqrt(sampling.counts / jnp.maximum(sampling.site_weight.sum(), 1))[None]
+        pattern = pattern._replace(combiner=None)
     time = times(time[None], cells.reshape(len(cells), *time.shape[:2], 1, 1))
-    products = jacobian_gram(on_rows(space, sampling, rich), slopes, time, layout, combiner)
+    products = jacobian_gram(on_rows(space, sampling, rich), slopes, time, layout, pattern)
     column = np.r_[1 : layout.width + 1, [0] * 2 * channels]
     unit = jnp.broadcast_to(jnp.eye(channels, dtype=gains.dtype)[:, None], (channels, count, channels))
     weight = jnp.concatenate([jnp.broadcast_to(1j * gains, (layout.width, count, channels)), unit, 1j * unit])
     weight = by_user(weight.reshape(-1, channels), len(cells))
     products = products[:, column][:, :, :, column].reshape(len(cells), weight.shape[1], -1)
-    return jnp.sum(products * for_users(lambda w: w.conj() @ w.T, weight), 0).real * (pattern.filled if rich else 1)
+    return jnp.sum(products * for_users(lambda w: w.conj() @ w.T, weight), 0).real * filled

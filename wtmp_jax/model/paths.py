@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
-from .._numerics import phasor, times
+from .._numerics import phasor, stored, times
 from .motion import later_phase, source_at
 from .sampling import Sampling
 from .terms import Terms
@@ -70,10 +70,11 @@ class Wave(NamedTuple):
         cosines, curvature, ratio = terms.cosines[None], terms.curvature[None], jnp.ones_like(terms.curvature[None])
         if rich:
             cosines, curvature, ratio, _ = source_at(terms, paths.moves, sampling.slots)
-        length = jax.vmap(excess, (None, 0, 0))(aperture.points, cosines, curvature)
+        normal = jnp.sqrt(jnp.maximum(1 - jnp.sum(lax.stop_gradient(cosines) ** 2, -1), 0))
+        curvature, ratio, normal, *along = stored(curvature, ratio, normal, *jnp.moveaxis(cosines, 2, 0))
+        length = jax.vmap(excess, (None, 0, 0))(aperture.points, jnp.stack(along, 2), curvature)
         near = nearness(curvature[:, None], length)
         if aperture.dims < 3:  # the source is taken to be in front, as `Aperture.sources` does
-            normal = jnp.sqrt(jnp.maximum(1 - jnp.sum(lax.stop_gradient(cosines) ** 2, -1), 0))
             length -= aperture.aside[None, :, -1:] * normal[:, None] * near
         weight = sampling.site_weight[:, None] * (shade(aperture.points, terms, paths.shade_axis) if rich else 1)
         return cls(length, jnp.where(physics.spreads, near / ratio[:, None], 1) * weight[None])
@@ -95,11 +96,11 @@ def confined(terms: Terms, sampling: Sampling) -> Terms:
     return terms.like(jnp.clip(terms.values, *(x[None].astype(terms.values.dtype) for x in (low, high))))
 
 
-def space_slopes(sampling: Sampling, paths: PathSet, rich: bool) -> Float[Array, "site slope path"]:
+def space_slopes(sampling: Sampling, paths: PathSet, shades: bool) -> Float[Array, "site slope path"]:
     """In the order of `Terms`. They are those of the middle of the history, which is right to about κ·v·t."""
     points = sampling.aperture.points
     phase = slopes(points, paths.terms.source)
-    return jnp.concatenate([phase, shade_slopes(points, paths.terms, paths.shade_axis)], 1) if rich else phase
+    return jnp.concatenate([phase, shade_slopes(points, paths.terms, paths.shade_axis)], 1) if shades else phase
 
 
 def time_factor(sampling: Sampling, paths: PathSet, rich: bool, tones_first: bool = False) -> Array:
@@ -110,7 +111,7 @@ def time_factor(sampling: Sampling, paths: PathSet, rich: bool, tones_first: boo
         turn += (terms.drift - terms.doppler)[None] * sampling.pattern.stray[:, None]
     turn = turn - jnp.round(turn) + (later_phase(terms, paths.moves, sampling.slots) if rich else 0)
     tilt = terms.drift[None] * t * sampling.relative_spacing - terms.delay[None]
-    turn, tilt = (x[None] if tones_first else x.T[:, :, None] for x in (turn, tilt))
+    turn, tilt = (x[None] if tones_first else x.T[:, :, None] for x in stored(turn, tilt))
     x, live = (jnp.expand_dims(x, (1, 2) if tones_first else (0, 1)) for x in (sampling.tones, sampling.tone_weight))
     return times(phasor(turn + x * tilt), sampling.slot_weight[None, :, None] * live)
 

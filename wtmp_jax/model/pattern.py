@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from .._numerics import TWO_PI, abs2, phasor, times, tiny
+from .._numerics import TWO_PI, abs2, phasor, split, times, tiny
 
 WIDEST_PERIOD = 9.0  # cycles a tick: the range of Dopplers that uneven times are searched for
 _ALIKE = 0.999  # the squared coherence from which two atoms count as one
@@ -63,7 +63,11 @@ class Pattern(NamedTuple):
         )
 
     def through(self, x: Complex[Array, "slot site any"]) -> Complex[Array, "slot row any"]:
-        return x if self.combiner is None else self.combiner @ x
+        if self.combiner is None:
+            return x
+        rows, count = self.combiner.shape[1], x.shape[2]
+        out = jnp.concatenate([self.combiner.real, self.combiner.imag], 1) @ split(x)  # twice as fast as a complex one
+        return lax.complex(out[:, :rows, :count] - out[:, rows:, count:], out[:, :rows, count:] + out[:, rows:, :count])
 
     def back(self, x: Complex[Array, "slot row any"]) -> Complex[Array, "slot site any"]:
         """The adjoint of `through`."""

@@ -51,7 +51,8 @@ def _outer(space: Array, time: Array, gains: Array) -> Array:
     right = (turned * time[None, :, None, :, None]).real.reshape(2 * len(gains), gains.shape[1], time.shape[1], -1)
     if len(space) == 1:
         return (split(space[0]) @ right.reshape(len(right), -1)).reshape(-1, *right.shape[1:])
-    return jnp.einsum("tnp,pctf->nctf", split(space), right)
+    by_slot = split(space) @ right.transpose(2, 0, 1, 3).reshape(len(space), len(right), -1)
+    return by_slot.reshape(*space.shape[:2], gains.shape[1], -1).transpose(1, 2, 0, 3)
 
 
 def render(

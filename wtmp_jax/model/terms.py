@@ -124,9 +124,10 @@ class Slopes(NamedTuple):
     factor: np.ndarray  # the derivative is j·factor·slopes·path, with the slopes in cycles
 
     @classmethod
-    def of(cls, dims: int, rich: bool) -> "Slopes":
-        """For all columns, or only for the leading ones that plain paths have."""
+    def of(cls, dims: int, rich: bool, shades: bool = True) -> "Slopes":
+        """For all columns, or only for the leading ones: those of plain paths, or of rich ones without `shades`."""
         columns = [(term, axis) for term, axis in _columns(dims) if rich or term.plain]
+        columns = [(term, axis) for term, axis in columns if shades or not term.amplitude]
         space = [(term.name, axis) for term, axis in columns if term.space == term.name]
         time = [term.name for term, _ in columns if term.time == term.name]
         return cls(

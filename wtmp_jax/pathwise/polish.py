@@ -83,9 +83,23 @@ class Problem:
         return Point(paths._replace(gains=gains), residual, cost, space, time, products, whitener)
 
     def linearise(self, point: Point) -> Normal:
-        gains, layout, sampling = by_user(point.paths.gains, len(self.data)), self.layout, self.sampling
-        slopes, (users, count, _) = space_slopes(sampling, point.paths, self.rich), gains.shape
-        products = jacobian_gram(point.space, slopes, point.time, layout, sampling.pattern.combiner)
+        if not self.rich:
+            return self._linearise(point, shades=False)
+
+        def unshaded() -> Normal:  # a quarter of the work
+            normal = self._linearise(point, shades=False)
+            more = (0, self.layout.width * len(self.group.active) - len(normal.size))
+            hessian, size, match = (jnp.pad(x, more) for x in normal[:3])
+            return Normal(hessian, size, match, jnp.pad(normal.coupling, [(0, 0), (0, 0), more]))
+
+        shaded = jnp.any(self.group.active & (point.paths.shade_axis >= 0))
+        return lax.cond(shaded, lambda: self._linearise(point, shades=True), unshaded)
+
+    def _linearise(self, point: Point, shades: bool) -> Normal:
+        gains, sampling = by_user(point.paths.gains, len(self.data)), self.sampling
+        layout = Slopes.of(self.group.terms.dims, self.rich, shades)
+        slopes, (users, count, _) = space_slopes(sampling, point.paths, shades), gains.shape
+        products = jacobian_gram(point.space, slopes, point.time, layout, sampling.pattern)
         coupling = for_users(jnp.matmul, point.whitener, products[:, 0, :, 1:].reshape(users, count, -1))
         raw = products[:, 1:, :, 1:].reshape(users, layout.width * count, -1)
         power = jnp.tile(for_users(lambda g: g.conj() @ g.T, gains), (1, layout.width, layout.width))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import eps, split
-from .._stages import choose, heavy_stage, repeat, stage
+from .._stages import choose, heavy_stage, possible, repeat, stage
 from ..model.fisher import by_span, by_user, for_users, from_spans, weighted
 from ..model.paths import Physics
 from ..model.sampling import Sampling
@@ -114,8 +114,8 @@ class _Progress(NamedTuple):
 
 
 @stage
-def _next_group(progress: _Progress, window: Window, rules: Pass) -> tuple[_Visit, Array]:
-    """Also its index among the `_kinds`."""
+def _next_group(progress: _Progress, window: Window, rules: Pass) -> tuple[_Visit, Array, Array]:
+    """Also its index among the `_kinds`, and whether it is more than small."""
     (table, waiting, residual, _), kinds = progress, _kinds(rules)
     capacity, largest = len(waiting), max(size for size, _ in kinds)
     members, moved = gather(table, waiting, rules.sampling, window, _USUAL, largest)
@@ -128,9 +128,8 @@ def _next_group(progress: _Progress, window: Window, rules: Pass) -> tuple[_Visi
     anneal = jnp.any(group.active & (rules.forced & waiting)[members])
     size = group.active[_SMALL:].any().astype(int) + group.active[_USUAL:].any().astype(int)
     last = len(kinds) - 1
-    return _Visit(members, group, moved, moved.project(residual), anneal), jnp.where(
-        rich, last, jnp.minimum(size, last)
-    )
+    kind = jnp.where(rich, last, jnp.minimum(size, last))
+    return _Visit(members, group, moved, moved.project(residual), anneal), kind, size > 0
 
 
 def _improved(visit: _Visit, rules: Pass, *, size: int, rich: bool) -> tuple[Table, Array]:
@@ -150,11 +149,13 @@ def _returned(progress: _Progress, visit: _Visit, rows: Table, after: Array, sam
 
 def visit_all(table: Table, residual: Array, window: Window, rules: Pass) -> Table:
     def step(progress: _Progress) -> _Progress:
-        visit, kind = _next_group(progress, window, rules)
-        ways = [
-            partial(_improved_few if size == _SMALL else _improved_many, visit, rules, size=size, rich=rich)
-            for size, rich in _kinds(rules)
-        ]
+        visit, kind, many = _next_group(progress, window, rules)
+
+        def improved(size: int, rich: bool) -> tuple[Table, Array]:
+            size = size if possible(many) else _SMALL  # one program holds no second size of rich groups
+            return (_improved_many if rich or size > _SMALL else _improved_few)(visit, rules, size=size, rich=rich)
+
+        ways = [partial(improved, *each) for each in _kinds(rules)]
         return _returned(progress, visit, *choose(kind, ways), rules.sampling)
 
     return repeat(
