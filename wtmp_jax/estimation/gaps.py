@@ -80,8 +80,8 @@ def inspected(h: np.ndarray, observed: Any, stored: Callable[[tuple[int, ...]], 
     `stored` gives an entry's place in the user's own array, for the message.
     """
     require(h.dtype.kind in "iufc", f"h must hold numbers, not {h.dtype}")
-    finite = np.isfinite(h)
-    if observed is None and finite.all() and h.all() and not (h[0] == h[-1]).all((0, 1)).any():
+    finite, may_be_stuck = np.isfinite(h), len(h) >= _LEAST_STUCK and (h[0] == h[-1]).all((0, 1)).any()
+    if observed is None and finite.all() and h.all() and not may_be_stuck:
         return None
     gaps = Gaps.of(h, observed)
     if (bad := gaps.seen & ~finite).any():

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import abs2, as_complex, require, times
+from .._numerics import abs2, as_complex, require, split, times
 from ..model import Link
 from ..model.link import aperture_of
 from ..model.sampling import Sampling
@@ -60,12 +60,14 @@ def by_antenna(data: Array, link: Link) -> Array:
 
 
 def sampled(history: History, tick_s: Array | None = None) -> tuple[Array, Array, Sampling]:
-    """The data and the mask, both [row, channel, slot, tone], and where they were taken."""
+    """The split data and the mask, both [row, channel, slot, tone], and where they were taken."""
     link, aperture, combiner = history.link, aperture_of(history.link), history.combiner
-    h, seen = (jnp.take(x, link.band.order, -1, mode="clip") for x in (history.h, history.seen))
+    seen = history.seen & ~history.weak[None, None, :, None] if combiner is None else history.seen
+    order = link.band.order
+    h = jnp.take(split(jnp.where(seen, history.h, 0)), jnp.concatenate([order, order + len(order)]), -1, mode="clip")
+    seen = jnp.take(seen, order, -1, mode="clip")
     if combiner is None:
-        seen = aperture.gather(seen & ~history.weak[None, None, :, None], 2)
-        h = jnp.where(seen, aperture.gather(h, 2), 0)
+        h, seen = aperture.gather(h, 2), aperture.gather(seen, 2)
     else:
         require(
             len(aperture.antenna) == 1, "a combiner cannot be used with bs_polarization; give each its own recording"
@@ -73,4 +75,4 @@ def sampled(history: History, tick_s: Array | None = None) -> tuple[Array, Array
         h, seen, combiner = h[:, :, None], seen[:, :, None], aperture.gather(combiner, 2)[:, :, 0]
     h, seen = (x.transpose(3, 1, 2, 0, 4) for x in (h, seen))
     sampling = Sampling.of(link, aperture, seen, history.age_s, combiner, tick_s)
-    return h.reshape(len(h), -1, *h.shape[3:]), seen.reshape(len(h), -1, *h.shape[3:]), sampling
+    return h.reshape(len(h), -1, *h.shape[3:]), seen.reshape(len(h), -1, *seen.shape[3:]), sampling

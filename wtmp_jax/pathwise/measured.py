@@ -22,7 +22,8 @@ class Measured(NamedTuple):
 
     @classmethod
     def of(cls, data: Array, seen: Array) -> "Measured":
-        return cls(split(data), jnp.concatenate([seen, seen], -1))
+        """From data that are split, and a mask that is not."""
+        return cls(data, jnp.concatenate([seen, seen], -1))
 
     def corrected(self, radio: Hardware, sampling: Sampling) -> Array:
         """With the radio divided out. Its gains are near enough to 1 for the noise to stay white."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex
 
-from .._numerics import cast, matmul
+from .._numerics import cast, matmul, split
 from ..estimation.history import History
 from ..model.aperture import Aperture
 from ..model.sampling import Sampling
@@ -47,4 +47,4 @@ def projected(history: History, tick_s: Array | None) -> tuple[Array, Array, Sam
     h, seen = (jnp.swapaxes(x.reshape(size, users, samples, tones), 0, 1)[None] for x in (h, seen))
     point = cast(Aperture.of(np.zeros((1, 3)), np.zeros(1, int), 1.0), h.dtype)
     sampling = Sampling.of(link, point, seen, history.age_s, None, tick_s)
-    return h.reshape(1, -1, samples, tones), seen.reshape(1, -1, samples, tones), sampling, basis
+    return split(h.reshape(1, -1, samples, tones)), seen.reshape(1, -1, samples, tones), sampling, basis
