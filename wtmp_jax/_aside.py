@@ -9,7 +9,6 @@ from typing import Any, Generic, Self, TypeVar
 
 import jax
 
-from ._blocking import may_block
 from ._cores import room
 from ._stages import Runner, Stage, around_each_stage
 
@@ -19,15 +18,13 @@ _Out = TypeVar("_Out")
 class Aside(Generic[_Out]):
     """One piece of work, within `with`. It gives what it would have given in its turn, so only the time changes.
 
-    If XLA's pool has no threads to spare, the stages that may block one take turns. Within the `with`, a stage and
-    its options must always get arguments of the same shapes.
+    If XLA's pool has no threads to spare, the stages that may block one take turns.
     """
 
     def __init__(self) -> None:
         self._unwanted, self._turn, self._owner = threading.Event(), threading.Lock(), threading.get_ident()
         self._begun: tuple[object, Future[_Out]] | None = None
         self._cramped = False
-        self._blocking: dict[tuple, bool] = {}
         self._exits = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
@@ -64,10 +61,7 @@ class Aside(Generic[_Out]):
         return work()
 
     def _run(self, runner: Runner, stage: Stage, args: tuple, options: dict[str, Any]) -> Any:
-        key = stage, *options.items()
-        if self._cramped and key not in self._blocking:
-            self._blocking[key] = may_block(stage.nested.trace(*args, **options).jaxpr.jaxpr)
-        alone = self._blocking.get(key, False)
+        alone = self._cramped and stage.blocks(args, options)
         with self._turn if alone else contextlib.nullcontext():
             if self._unwanted.is_set() and threading.get_ident() != self._owner:
                 raise CancelledError

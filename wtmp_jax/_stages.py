@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ._blocking import may_block
 from ._numerics import compiled, is_traced, renewed
 
 _Args = ParamSpec("_Args")
@@ -43,6 +44,12 @@ def quick_options() -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
+def signature(args: tuple, options: dict[str, Any]) -> tuple:
+    """Calls of a stage with the same signature are the same program."""
+    leaves, structure = jax.tree.flatten(args)
+    return structure, tuple(map(jax.typeof, leaves)), *options.items(), jax.enable_x64.value
+
+
 class Stage:
     """A jitted function. Positional arguments are pytrees of arrays, and keyword-only ones are static."""
 
@@ -51,6 +58,14 @@ class Stage:
         self.function, self.load = function, load
         self.static = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
         self.nested = jax.jit(function, static_argnames=self.static)
+        self._blocks: dict[tuple, bool] = {}
+
+    def blocks(self, args: tuple, options: dict[str, Any]) -> bool:
+        """Whether this call may block a thread of XLA's pool."""
+        key = signature(args, options)
+        if key not in self._blocks:
+            self._blocks[key] = may_block(self.nested.trace(*args, **options).jaxpr.jaxpr)
+        return self._blocks[key]
 
     @functools.cached_property
     def compiler_options(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from .._stages import Stage, rehearsal, stages_run_by
+from .._stages import Stage, rehearsal, signature, stages_run_by
 from .store import Store, alone
 
 _COMPILERS = ThreadPoolExecutor(2)
@@ -21,9 +21,8 @@ _KNOWN: dict[tuple, tuple[Future[Compiled], Any]] = {}
 
 def _program(stage: Stage, args: tuple, options: dict[str, Any], hasty: bool) -> tuple[Future[Compiled], Any]:
     """Also the shapes of its result, which are known before it is compiled."""
-    leaves, structure = jax.tree.flatten(args)
     flags = stage.hasty_options if hasty else stage.compiler_options
-    key = structure, tuple(map(jax.typeof, leaves)), *options.items(), *flags.items(), jax.enable_x64.value
+    key = *signature(args, options), *flags.items()
     with _LOCK:
         if (known := _KNOWN.get((stage, key))) is None:
             store = Store.of(stage.function, key)
