@@ -6,11 +6,10 @@ import sys
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 import scipy.io
-from helpers import HISTORY, World, error_db, make_link, noisy
+from helpers import HISTORY, World, error_db, make_link, noisy, zeros_of
 
 from wtmp_jax import Pilots, predict
 from wtmp_jax._stages import directly, rehearsal, stages_run_by
@@ -68,7 +67,7 @@ def test_a_rehearsal_reaches_the_stages_of_a_plain_channel(method):
 
     def zeros(stage, args, options):
         rehearsed.add((stage.function.__name__, *options.items()))
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), stage.nested.eval_shape(*args, **options))
+        return zeros_of(stage, args, options)
 
     def counted(stage, args, options):
         reached.add((stage.function.__name__, *options.items()))

@@ -10,7 +10,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from helpers import World, gaussian, make_link
+from helpers import World, gaussian, make_link, zeros_of
 
 from wtmp_jax import Pilots
 from wtmp_jax._stages import rehearsal
@@ -84,7 +84,7 @@ def test_a_job_that_has_travelled_names_the_same_stored_programs():
 
     def zeros(seen, stage, args, options):
         seen.append(repr((jax.tree.structure(args), options)))
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), stage.nested.eval_shape(*args, **options))
+        return zeros_of(stage, args, options)
 
     for seen, each in zip(names, (job, sent(job)), strict=True):
         with rehearsal(partial(zeros, seen)):

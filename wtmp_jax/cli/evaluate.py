@@ -17,6 +17,7 @@ from ..io.formats import opened
 from ..io.pilot_keys import has_signal, items
 from ..io.variables import find
 from ..model import Link, Pilots
+from ..model.pilots import on_antennas
 from ..predictors import METHODS, Tracker
 from ..predictors.base import Predictor, Request, refuse_unused
 from . import arguments, output
@@ -69,9 +70,7 @@ def _truth(options: argparse.Namespace, recording: ChannelFile) -> ChannelFile:
         return recording
     with warnings.catch_warnings(action="ignore"):  # they were given for the channel itself
         truth = arguments.read(options, variable=name)
-    shape, combiner = recording.h.shape, recording.pilots.combiner
-    if combiner is not None and truth.pilots.combiner is None:
-        shape = (*shape[:-2], combiner.shape[-1], shape[-1])
+    shape = on_antennas(recording.h.shape, recording.pilots.combiner if truth.pilots.combiner is None else None)
     require(truth.h.shape == shape, f"{name} has the shape {truth.h.shape} but the channel {shape}")
     return truth
 

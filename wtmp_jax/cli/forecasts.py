@@ -1,5 +1,6 @@
 """Predicts each channel of a file, in the way that is quickest for their size and their number."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from .._cores import room
 from .._stages import level_is_chosen
 from ..io.process import cache_folder
 from ..model import Link, Pilots, Radio
+from ..model.pilots import on_antennas
 from ..predictors.base import Prediction, Predictor, Request, run
 from .programs import prepare_ahead, stages_kept
 from .progress import on_all_cores, progress
@@ -43,9 +45,7 @@ def _forecast(job: Job, hasty: bool, channel: tuple[int, tuple[np.ndarray, Pilot
 def forecasts(job: Job, channels: Sequence[tuple[np.ndarray, Pilots]], label: str) -> list[Prediction]:
     """A history that is all zeros gives zeros, with `ok` false."""
     h, pilots = channels[0]
-    samples, ue, antennas, tones = h.shape
-    antennas = antennas if pilots.combiner is None else pilots.combiner.shape[-1]
-    little = job.predictor.costly_to_compile and samples * ue * antennas * tones <= _LITTLE
+    little = job.predictor.costly_to_compile and math.prod(on_antennas(h.shape, pilots.combiner)) <= _LITTLE
     hasty = little and len(channels) == 1 and not level_is_chosen()
     # Workers get their programs from the cache, and an accelerator belongs to one process.
     many = little and len(channels) >= _MANY and room() > 1 and cache_folder() and jax.default_backend() == "cpu"

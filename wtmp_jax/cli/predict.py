@@ -3,6 +3,7 @@
 import argparse
 import ast
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from ..io.formats import check_room, check_suffix
 from ..io.pilot_keys import has_signal, items
 from ..io.stored import MOST_ENTRIES
 from ..model import Link
+from ..model.pilots import on_antennas
 from ..predictors import METHODS, Prediction
 from ..predictors.base import Predictor, Request
 from ..predictors.doubts import doubt
@@ -122,9 +124,7 @@ def run(options: argparse.Namespace) -> None:
         recording.pilots.samples(slice(-history, None)),
         Request.of(options.horizon, link, options.shift_hz),
     )
-    entries = recording.h.size // samples * options.horizon
-    if pilots.combiner is not None:
-        entries = entries // pilots.combiner.shape[-2] * pilots.combiner.shape[-1]
+    entries = math.prod(on_antennas(recording.h.shape, pilots.combiner)) // samples * options.horizon
     require(
         entries <= MOST_ENTRIES, f"the prediction is too large: {entries:,} entries, and the limit is {MOST_ENTRIES:,}"
     )

@@ -42,19 +42,18 @@ class _Worker(Generic[_Item, _Out]):
         line, pipe = [sys.executable, "-c", _START, *sys.path], subprocess.PIPE
         self._process = subprocess.Popen(line, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=on_one_thread())
 
-    def answer(self, function: Callable[[_Item], _Out], item: _Item) -> list[_Out]:
-        """Empty if the worker has ended."""
+    def answer(self, function: Callable[[_Item], _Out], item: _Item) -> _Out:
+        """Worked out here, if the worker has ended."""
         calls, answers = self._process.stdin, self._process.stdout
         assert calls and answers
-        try:
+        with contextlib.suppress(OSError, EOFError, ValueError, pickle.UnpicklingError):
             pickle.dump((function, item), calls)
             calls.flush()
             result, messages = pickle.load(answers)
-        except (OSError, EOFError, ValueError, pickle.UnpicklingError):
-            return []
-        for message in messages:
-            warnings.warn(message, stacklevel=1)
-        return [result]
+            for message in messages:
+                warnings.warn(message, stacklevel=1)
+            return result  # type: ignore[no-any-return]
+        return function(item)
 
     def close(self) -> None:
         self._process.kill()
@@ -77,10 +76,9 @@ def in_processes(function: Callable[[_Item], _Out], items: Sequence[_Item]) -> I
         def remote(item: _Item) -> _Out:
             worker = idle.get()
             try:
-                answer = worker.answer(function, item)
+                return worker.answer(function, item)
             finally:
                 idle.put(worker)
-            return answer[0] if answer else function(item)
 
         yield function(items[0])
         yield from on_all_cores(function if idle.empty() else remote, items[1:])

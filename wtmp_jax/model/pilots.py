@@ -49,6 +49,11 @@ def _in_parts(time_s: ArrayLike) -> Any:
     return np.stack([coarse, fine, times - coarse - fine], -1)
 
 
+def on_antennas(shape: tuple[int, ...], combiner: Any) -> tuple[int, ...]:
+    """The shape of a channel that was recorded in this shape."""
+    return shape if combiner is None else (*shape[:-2], combiner.shape[-1], shape[-1])
+
+
 class Pilots(eqx.Module):
     """How a history was sampled. Each part is optional. Build it outside `jit`; pass it in freely.
 
