@@ -5,6 +5,7 @@ import numpy as np
 from helpers import HORIZON, World, aligned_db, error_db, make_link, noisy
 
 from wtmp_jax import predict
+from wtmp_jax._stages import directly, stages_run_by
 from wtmp_jax.estimation.history import History
 from wtmp_jax.pathwise import search
 from wtmp_jax.pathwise.observed import Observed
@@ -74,3 +75,26 @@ def test_a_path_for_each_sample_does_not_disprove_a_free_clock(monkeypatch):
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((16, 1, 1, 1))).astype(np.complex64)
     h, _ = World.separated(0, 1).episode(LINK)
     assert predict(h * phases, LINK, HORIZON, "paths").radio.unsynchronised
+
+
+def test_the_clock_settles_instead_of_swapping_two_values():
+    """The samples' timing is fitted a round after the drifts are tied, so each could chase the other."""
+    link, clocks = make_link(tones=24), []
+
+    def watched(stage, args, options):
+        result = directly(stage, args, options)
+        if stage.function.__name__ == "_concluded":
+            clocks[-1].append(float(result.fit.beliefs.clock))
+        return result
+
+    for seed in range(8):
+        rng, (h, future) = np.random.default_rng(seed), World.separated(seed).episode(link, snr_db=40)
+        cycles = rng.random((16, 1)) + rng.uniform(-1e-8, 1e-8, (16, 1)) * np.asarray(link.subcarrier_hz)
+        clocks.append([])
+        with stages_run_by(watched):
+            result = predict(
+                h * np.exp(2j * np.pi * cycles).astype(np.complex64)[:, None, None], link, HORIZON, "paths"
+            )
+        assert aligned_db(result.h, future).max() < -35
+    assert all(any(each) for each in clocks)
+    assert not any(each[-4] == each[-2] != each[-1] == each[-3] for each in clocks if len(each) > 3)

@@ -11,7 +11,7 @@ from ..model.sampling import Sampling
 from .aliases import clock_offset, dealiased, drift_prior
 from .evidence import MARGIN, Said, isolation, widest_rate
 from .settings import Recipe
-from .state import PINNED, Beliefs, Fit, Table
+from .state import PINNED, Beliefs, Fit, Hardware, Table
 from .ties import FEW, learn_motion, shade_priors
 
 _FASTEST_RATE = 0.015  # cycles per slot²: at 39 GHz, 120 km/h and 0.5 ms, a scatterer 2.5 m away
@@ -49,19 +49,28 @@ def _rate_prior(table: Table, sampling: Sampling, alone: Array) -> Array:
     return options[jnp.where(credible, best, 0)]
 
 
-def off_their_pins(table: Table) -> Array:
+def off_their_pins(table: Table, terms: tuple[str, ...] = ("drift", "rate")) -> Array:
     """The paths that a prior now holds fixed, at another value than they were last polished with."""
-    strain = table.terms.like((table.terms.values - table.mean.values) ** 2 * table.stiffness.values)
-    return table.active & (jnp.maximum(strain.drift, strain.rate) > 1e3)
+    strain = (table.terms.values - table.mean.values) ** 2 * table.stiffness.values
+    return table.active & jnp.any(table.terms.among(*terms)[None] & (strain > 1e3), 1)
 
 
-def _learn_beliefs(fit: Fit, sampling: Sampling, recipe: Recipe) -> Beliefs:
+def _timing_lags(radio: Hardware, before: Table) -> Array:
+    """Whether the samples' timing was fitted to drifts that the pass has since moved to a new clock.
+
+    The data then point back to the old clock, and to follow them would swap the two for ever.
+    """
+    return jnp.any(radio.sample_delay != 0) & (2 * jnp.sum(off_their_pins(before, ("drift",))) > before.size)
+
+
+def _learn_beliefs(fit: Fit, before: Table, sampling: Sampling, recipe: Recipe) -> Beliefs:
     table, beliefs, radio = fit
     alone, curvature = isolation(table, beliefs, sampling), _curvature_prior(table, 1 / sampling.aperture.nearest)
     rate = _rate_prior(table, sampling, alone) if recipe.doppler_rate and len(sampling.slots) > 2 else (0.0, PINNED)
     clock = jnp.zeros_like(beliefs.clock)
     if recipe.sample_offsets:
         clock = lax.cond(radio.effects.samples, lambda: clock_offset(fit, sampling, alone), lambda: clock)
+        clock = jnp.where(_timing_lags(radio, before), beliefs.clock, clock)
     drifts, speed = drift_prior(table, sampling, clock, alone)
     drifts &= recipe.delay_drift
     return beliefs._replace(
@@ -72,9 +81,9 @@ def _learn_beliefs(fit: Fit, sampling: Sampling, recipe: Recipe) -> Beliefs:
     )
 
 
-def learn(fit: Fit, sampling: Sampling, recipe: Recipe) -> Fit:
-    """New beliefs, and the priors of every path under them. Paths whose prior moved become restless."""
-    fit = fit._replace(beliefs=_learn_beliefs(fit, sampling, recipe))
+def learn(fit: Fit, before: Table, sampling: Sampling, recipe: Recipe) -> Fit:
+    """New beliefs after a pass over the table `before`, and each path's priors. If those moved, it is restless."""
+    fit = fit._replace(beliefs=_learn_beliefs(fit, before, sampling, recipe))
     doppler, sure = dealiased(fit, sampling)
     table, beliefs, _ = fit
     terms, was_rich = table.terms, table.paths.rich

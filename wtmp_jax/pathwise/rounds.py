@@ -122,7 +122,7 @@ def _concluded(task: Task, state: Round, table: Table, rules: Pass, plan: _Plan,
     fit = Fit(table.stirred(rules.tolerance > 1.5 * rules.price / threshold).compacted(), beliefs, radio)
     if recipe.motion and recipe.sample_offsets:
         fit = gauge.with_coasting_rates(fit, sampling)
-    fit = learn(fit, sampling, recipe)
+    fit = learn(fit, before, sampling, recipe)
     table, score = fit.table, task.score(state.fit)
 
     idle = jnp.where(
