@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from .._numerics import TWO_PI, abs2, phasor, split, times, tiny
+from .._numerics import TWO_PI, abs2, join, phasor, split, times, tiny
 
 WIDEST_PERIOD = 9.0  # cycles a tick: the range of Dopplers that uneven times are searched for
 _ALIKE = 0.999  # the squared coherence from which two atoms count as one
@@ -24,7 +24,7 @@ _COMBS, _MULTIPLES = np.arange(1, 13), np.arange(1, 9)
 class Pattern(NamedTuple):
     cells: Float[Array, "ue slot tone"]
     rows: Float[Array, "slot row"]  # a row is a site, or a chain of the combiner
-    combiner: Complex[Array, "slot row site"] | None  # with rows of unit norm
+    combiner: Float[Array, "slot part_row site"] | None  # rows of unit norm: real parts, then imaginary ones
     filled: Float[Array, ""]  # the share of these cells and rows that is no hole
     doppler_period: Float[Array, ""]  # in cycles a tick
     stray: Float[Array, " slot"]  # of each time from the grid that has that period
@@ -51,10 +51,12 @@ class Pattern(NamedTuple):
         box = live[None, :, None] & cells.any((0, 1))[None, None]
         weights, delay_period = cells.astype(real), _delay_period(cells.astype(real), slots, tones)
         uneven = jnp.max(jnp.abs(jnp.diff(slots) - 1), initial=0) > 1e-2
+        if combiner is not None:  # real products are twice as fast
+            combiner = jnp.concatenate([part * rows[:, :, None] for part in (combiner.real, combiner.imag)], 1)
         return cls(
             weights,
             rows,
-            None if combiner is None else times(combiner, rows[:, :, None]),
+            combiner,
             jnp.clip(jnp.sum(seen, dtype=real) / (held + tiny(slots)), 1e-3, 1),
             *_doppler_period(weights.max(2), slots),
             delay_period,
@@ -65,13 +67,20 @@ class Pattern(NamedTuple):
     def through(self, x: Complex[Array, "slot site any"]) -> Complex[Array, "slot row any"]:
         if self.combiner is None:
             return x
-        rows, count = self.combiner.shape[1], x.shape[2]
-        out = jnp.concatenate([self.combiner.real, self.combiner.imag], 1) @ split(x)  # twice as fast as a complex one
+        out, rows, count = self.combiner @ split(x), self.rows.shape[1], x.shape[2]
         return lax.complex(out[:, :rows, :count] - out[:, rows:, count:], out[:, :rows, count:] + out[:, rows:, :count])
 
     def back(self, x: Complex[Array, "slot row any"]) -> Complex[Array, "slot site any"]:
         """The adjoint of `through`."""
-        return x if self.combiner is None else jnp.swapaxes(self.combiner, 1, 2).conj() @ x
+        if self.combiner is None:
+            return x
+        return join(jnp.einsum("trs,trk->tsk", self.combiner, jnp.concatenate([split(x), split(-1j * x)], 1)))
+
+    @property
+    def beams(self) -> Complex[Array, "slot_row site"]:
+        """The rows of the combiner, of all samples."""
+        assert self.combiner is not None
+        return lax.complex(*jnp.split(self.combiner, 2, 1)).reshape(-1, self.combiner.shape[2])
 
 
 def _coherence2(sums: Array, counts: Array) -> Array:

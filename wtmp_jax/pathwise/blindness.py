@@ -28,11 +28,7 @@ def _ambiguous(solution: Solution, *, grid: PolarGrid) -> Array:
         jnp.zeros((len(search.chirps), len(search.directions)), heard.real.dtype),
         pattern.back(heard),
     )[0]
-    norm2 = (
-        pattern.rows.sum()
-        if pattern.combiner is None
-        else search.power(pattern.combiner.reshape(-1, own.shape[1]).conj())
-    )
+    norm2 = pattern.rows.sum() if pattern.combiner is None else search.power(pattern.beams.conj())
     coherence2 = match**2 / (norm2 * jnp.sum(abs2(heard)) + tiny(match))
     gap = search.directions - source[:, :-1]
     if sampling.aperture.lattice.regular:  # the grating lobes of the array itself do no harm

@@ -133,8 +133,8 @@ def propose(
     sources, match = sharpen(aperture, sampling.site_weight, sources, x, _SHARPEN_STEPS if recipe.refinement else 0)
     delay, doppler, space = delay[cell], doppler[cell], steering(sources)
     spatial, usual = gram(space), sampling.site_weight.sum()
-    if (combiner := sampling.pattern.combiner) is not None:  # each atom then has its own norm
-        spatial, usual = gram(combiner.reshape(-1, len(space)) @ space), sampling.pattern.rows.sum()
+    if (pattern := sampling.pattern).combiner is not None:  # each atom then has its own norm
+        spatial, usual = gram(matmul(pattern.beams, space)), pattern.rows.sum()
 
     copies = _copies(sampling, recipe)
 

@@ -12,7 +12,6 @@ from ..model.paths import MOST_RICH, PathSet
 from ..model.sampling import Sampling
 from .detection import most_proposals, propose
 from .evidence import isolation
-from .measured import through
 from .settings import Recipe, is_tiny
 from .state import Fit, Table, fresh_rows
 from .task import Task
@@ -40,13 +39,12 @@ class Proposals(NamedTuple):
 
 
 @stage
-def proposals(task: Task, fit: Fit, residual: Array, *, grid: PolarGrid, recipe: Recipe, irregular: bool) -> Proposals:
+def proposals(task: Task, fit: Fit, at_sites: Array, *, grid: PolarGrid, recipe: Recipe, irregular: bool) -> Proposals:
     (table, beliefs, _), sampling = fit, task.weighted(fit)
     wary, search = table.size < jnp.where(table.paths.rich.any(), 2 * FEW, FEW), PolarSearch(grid, sampling.aperture)
     if is_tiny(sampling.aperture):  # every path is a neighbour there, and only the lobes of a pattern make false ones
         wary &= sampling.pattern.irregular
-    residual = through(residual, sampling, back=True)
-    terms, energy = propose(residual, sampling, task.band, search, fit, wary, recipe, irregular)
+    terms, energy = propose(at_sites, sampling, task.band, search, fit, wary, recipe, irregular)
     paths = PathSet.plain(terms, jnp.zeros_like(table.paths.gains, shape=(len(energy), task.channels)))
     return Proposals(paths._replace(moves=paths.moves | (beliefs.moves & wary)), energy)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._stages import choose, light_stage, possible, stage, when
+from ..model.sampling import Sampling
 from . import gauge
 from .causes import Probe, weigh
 from .evidence import HOPELESS, unresolved
@@ -80,17 +81,22 @@ def _planned(task: Task, state: Round, fit: Fit, effort: Effort, *, recipe: Reci
 
 
 @stage
-def _with_causes(task: Task, state: Round, plan: _Plan, residual: Array, *, recipe: Recipe) -> tuple[Round, _Plan]:
-    fit, at_sites = state.fit, through(residual, task.sampling, back=True)
+def _at_sites(residual: Array, sampling: Sampling) -> Array:
+    return through(residual, sampling, back=True)
+
+
+@stage
+def _with_causes(task: Task, state: Round, plan: _Plan, at_sites: Array, *, recipe: Recipe) -> tuple[Round, _Plan]:
+    fit = state.fit
     fit, found = weigh(fit, at_sites, task.weighted(fit), Probe.of(task.sampling), task.price(fit), recipe)
     plan = plan._replace(probe=~found, step=found.astype(int))
     return state._replace(fit=fit, hushed=found), plan
 
 
 @stage
-def _with_faults(task: Task, state: Round, plan: _Plan, residual: Array, *, recipe: Recipe) -> tuple[Round, _Plan]:
+def _with_faults(task: Task, state: Round, plan: _Plan, at_sites: Array, *, recipe: Recipe) -> tuple[Round, _Plan]:
     fit, known = state.fit, state.fit.radio.effects
-    shown = faults(fit, through(residual, task.sampling, back=True), task.weighted(fit), recipe)
+    shown = faults(fit, at_sites, task.weighted(fit), recipe)
     effects = Effects(*(a | b for a, b in zip(known, shown, strict=True)))
     renew = (effects.filter != known.filter) | (effects.samples != known.samples)
     found, fit = renew | (effects.antennas != known.antennas), fit._replace(radio=fit.radio._replace(effects=effects))
@@ -162,16 +168,17 @@ def one_round(task: Task, state: Round, settings: Settings, effort: Effort) -> R
     fit, residual = residual_of(task, state.fit, recipe)
     plan, nothing = _planned(task, state, fit, effort, recipe=common)
     state = state._replace(fit=fit)
+    at_sites = residual if task.sampling.pattern.combiner is None else _at_sites(residual, task.sampling)
     if recipe.motion or recipe.visibility or recipe.spreading:
-        weighed = partial(_with_causes, task, state, plan, residual, recipe=common)
+        weighed = partial(_with_causes, task, state, plan, at_sites, recipe=common)
         state, plan = when(plan.weigh, weighed, (state, plan), usual=True)
     if recipe.radio:
-        probed = partial(_with_faults, task, state, plan, residual, recipe=recipe)
+        probed = partial(_with_faults, task, state, plan, at_sites, recipe=recipe)
         state, plan = when(plan.probe, probed, (state, plan), usual=True)
 
     def pursued() -> Proposals:
         irregular = possible(task.sampling.pattern.irregular)
-        return proposals(task, state.fit, residual, grid=settings.grid, recipe=common, irregular=irregular)
+        return proposals(task, state.fit, at_sites, grid=settings.grid, recipe=common, irregular=irregular)
 
     def improved() -> Round:
         found = when(plan.pursue, pursued, nothing, usual=True)
