@@ -102,7 +102,12 @@ class _Process(NamedTuple):
         covariance = times(covariance, live[:, None] * live[None])
 
         def inverted(noise: Array) -> Array:
-            factor = cholesky(covariance + jnp.diag(noise + (1 - live)).astype(covariance.dtype))
+            def factorised(more: Array | float) -> Array:
+                return cholesky(covariance + jnp.diag(noise + (1 - live) + more).astype(covariance.dtype))
+
+            # A spectrum can grow so sharp that the noise is lost in its rounding.
+            factor, rounding = factorised(0.0), len(live) * eps(noise) * jnp.diag(covariance).real
+            factor = lax.cond(jnp.isfinite(factor[-1, -1]), lambda: factor, lambda: factorised(rounding))
             return solve_triangular(factor, jnp.diag(live).astype(covariance.dtype), lower=True)
 
         return lax.map(inverted, noise)

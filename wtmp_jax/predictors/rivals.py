@@ -52,7 +52,8 @@ def _field(history: History, ahead_s: Array, radio: Radio, noise: Array, to_beat
     # No filter gets below its doubt about the noise, and one on guesses only gains where it does so at once.
     open_ = jnp.where(history.gapped, to_beat[0], to_beat) > NOISE_DOUBT * noise
     # A guess is smoother than a measurement, so it flatters a rival.
-    guessed = _FLATTERY * to_beat[0] * (1 - jnp.mean(seen, dtype=noise.dtype, where=history.wanted[None, None]))
+    guesses = 1 - jnp.mean(seen, dtype=noise.dtype, where=history.wanted[None, None])
+    guessed = jnp.where(jnp.isfinite(to_beat[0]), _FLATTERY * to_beat[0] * guesses, 0)
     return _Field(
         history, steps, open_, even, guessed, radio.unsynchronised, jnp.full_like(steps, jnp.inf)
     ), open_.any()
