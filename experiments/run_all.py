@@ -9,6 +9,7 @@ import figure4
 import figure5
 import figure6
 import figure7
+import ingredients
 import long_history
 import radios
 import refinement
@@ -34,6 +35,7 @@ SCRIPTS = (
     small_arrays,
     error_constants,
     ablation,
+    ingredients,
     settings_search,
 )
 
