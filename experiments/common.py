@@ -203,7 +203,8 @@ def count(text: str) -> int:
     return int(text)
 
 
-def launch(*experiments: Callable[[Run], None]) -> None:
+def launch(*experiments: Callable[[Run], None], compares: bool = True) -> None:
+    """Unless an experiment `compares` the predictors of `Run.methods`, it has no place for an added one."""
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     add = parser.add_argument
     add("--out", type=Path, help="the folder of the plots and numbers (default: results, or results/quick)")
@@ -221,6 +222,8 @@ def launch(*experiments: Callable[[Run], None]) -> None:
         help="the first host's address, and which host this is",
     )
     options = parser.parse_args()
+    if options.add and not compares:
+        parser.exit(2, "error: this experiment studies fixed methods, and cannot run a predictor from --add\n")
     try:
         if options.cpu_devices:
             jax.config.update("jax_num_cpu_devices", options.cpu_devices)

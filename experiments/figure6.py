@@ -57,4 +57,4 @@ def main(run: Run) -> None:
 
 
 if __name__ == "__main__":
-    launch(main)
+    launch(main, compares=False)

@@ -56,4 +56,4 @@ def main(run: Run) -> None:
 
 
 if __name__ == "__main__":
-    launch(main)
+    launch(main, compares=False)

@@ -1,6 +1,8 @@
 import dataclasses
 import importlib
+import inspect
 import json
+import runpy
 import sys
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import common
 import jax
 import numpy as np
 import pytest
+import run_all
 import small_arrays
 from benchmarks import report
 
@@ -50,6 +53,17 @@ def test_saved_numbers_are_not_reused_after_an_added_predictor_has_changed(tmp_p
     with pytest.raises(SystemExit, match="2"):
         launch()
     assert "other settings (added)" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("script", run_all.SCRIPTS, ids=lambda script: script.__name__)
+def test_a_script_runs_an_added_predictor_or_refuses_it(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.setattr(sys, "argv", ["experiment", "--out", str(tmp_path), "--add", "no_such_module:f"])
+    monkeypatch.setattr(common, "prepare", lambda short_run: None)
+    with pytest.raises(SystemExit, match="2"):
+        runpy.run_path(script.__file__, run_name="__main__")
+    compares = any(call in inspect.getsource(script) for call in ("run.methods(", "both_histories("))
+    assert ("cannot load" if compares else "cannot run a predictor from --add") in capsys.readouterr().err
 
 
 # From 2,000 draws of Sionna 2.2.0's uplink CDL, with the benchmark's arrays, at 100 ns and 10 m/s: the correlation
