@@ -21,6 +21,7 @@ from .wavefront import excess, nearness, slopes
 
 _DRIFT_SLOPE = 2  # its place in `time_slopes`
 MOST_RICH = 64  # paths; they stand first in a set
+_MOST_NEARNESS = 3.0  # twice what a real source can reach within the aperture's limits
 
 
 class PathSet(NamedTuple):
@@ -77,7 +78,11 @@ class Wave(NamedTuple):
         if aperture.dims < 3:  # the source is taken to be in front, as `Aperture.sources` does
             length -= aperture.aside[None, :, -1:] * normal[:, None] * near
         weight = sampling.site_weight[:, None] * (shade(aperture.points, terms, paths.shade_axis) if rich else 1)
-        return cls(length, jnp.where(physics.spreads, near / ratio[:, None], 1) * weight[None])
+        gain = near / ratio[:, None]
+        if rich:  # a stray source may head into the array; past the model's limits, it grows no louder
+            least = jnp.abs(terms.curvature)[None] / aperture.limits[1]
+            gain = jnp.clip(near, 0, _MOST_NEARNESS) / jnp.maximum(ratio, least)[:, None]
+        return cls(length, jnp.where(physics.spreads, gain, 1) * weight[None])
 
     def factor(self, scale: Array | float = 1.0) -> Complex[Array, "span site path"]:
         """The space factor at `scale` times the frequency."""
