@@ -44,6 +44,7 @@ class Round(NamedTuple):
     score: Array  # the negative log posterior before the last round
     idle: Array  # rounds in a row that gained nothing
     hushed: Array  # a cause has just been found, and gets a polish before any path is added
+    to_beat: Array  # the residual power in which the paths last showed a cause; infinite once paths were looked for
     finishing: Array  # rounds of polish that are left after the search
     going: Array
     plain: Array  # no cause is looked for
@@ -51,8 +52,8 @@ class Round(NamedTuple):
 
     @classmethod
     def first(cls, fit: Fit, plain: Array) -> "Round":
-        zero, no = jnp.zeros((), int), jnp.zeros((), bool)
-        return cls(fit, zero, jnp.full_like(fit.beliefs.noise, jnp.inf), zero, no, zero, ~no, plain, no)
+        zero, no, endless = jnp.zeros((), int), jnp.zeros((), bool), jnp.full_like(fit.beliefs.noise, jnp.inf)
+        return cls(fit, zero, endless, zero, no, endless, zero, ~no, plain, no)
 
 
 class _Plan(NamedTuple):
@@ -76,7 +77,9 @@ def _planned(task: Task, state: Round, fit: Fit, effort: Effort, *, recipe: Reci
     probe = pursue & any_path & ~state.renew
     brief = effort.brief & (state.done + 1 >= _BRIEF) & ~fit.radio.outliers.any()
     shake = effort.shake & ~routine
-    plan = _Plan(routine, brief, shake, pursue, probe & ~state.plain, probe, 2 * state.renew.astype(int))
+    # A cause that its polish took away again would be found anew for ever, and no path would be added.
+    refuted = task.entries * (state.to_beat - noise) < task.price(fit)
+    plan = _Plan(routine, brief, shake, pursue, probe & ~state.plain & ~refuted, probe, 2 * state.renew.astype(int))
     return plan, Proposals.none(task, fit, recipe)
 
 
@@ -90,7 +93,7 @@ def _with_causes(task: Task, state: Round, plan: _Plan, at_sites: Array, *, reci
     fit = state.fit
     fit, found = weigh(fit, at_sites, task.weighted(fit), Probe.of(task.sampling), task.price(fit), recipe)
     plan = plan._replace(probe=~found, step=found.astype(int))
-    return state._replace(fit=fit, hushed=found), plan
+    return state._replace(fit=fit, hushed=found, to_beat=jnp.where(found, fit.beliefs.noise, jnp.inf)), plan
 
 
 @stage
@@ -145,10 +148,9 @@ def _concluded(task: Task, state: Round, table: Table, rules: Pass, plan: _Plan,
         first = jnp.where(~going & ~routine, jnp.where(table.paths.rich.any(), *_FINISHING), 0)
         finishing = jnp.where(state.finishing > 0, state.finishing - 1, first).astype(finishing.dtype)
         fit = fit._replace(table=table.stirred(finishing > 0))
-    hushed, going = jnp.zeros((), bool), going | (finishing > 0)
-    return state._replace(
-        fit=fit, done=state.done + 1, score=score, idle=idle, hushed=hushed, finishing=finishing, going=going
-    )
+    to_beat = jnp.where(state.hushed, state.to_beat, jnp.inf)
+    state = state._replace(hushed=jnp.zeros((), bool), to_beat=to_beat, going=going | (finishing > 0))
+    return state._replace(fit=fit, done=state.done + 1, score=score, idle=idle, finishing=finishing)
 
 
 def _in_play(recipe: Recipe, table: Table, fit: Fit) -> Recipe:
