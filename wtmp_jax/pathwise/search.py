@@ -31,6 +31,7 @@ from .task import Task
 _CROWD_RAD, _CROWD_SHARE = 3.0, 0.3  # three paths this near are a crowd; crowds with this much of the power are a doubt
 _RIVAL_ROWS = 5  # plain paths for each of the first search, past which a plain search has lost
 _RICH_PRICE = 0.25  # of that of a path: it has a few more unknowns, under tight priors
+_OCCAM = 3.0  # nats for each factor e in the energy of a path: about half its real unknowns
 _LEAST_TO_SYNCHRONISE = 4  # samples
 _SMOOTH = 0.95  # the mean cosine of the second differences of a phase
 _STALLED = 0.5  # of the power, left unexplained
@@ -65,6 +66,17 @@ def _crowded(table: Table, chosen: Array, sampling: Sampling) -> Array:
     return jnp.sum(power, where=jnp.sum(near, 1) >= 3) > _CROWD_SHARE * jnp.sum(table.power)
 
 
+def _rival_score(task: Task, fit: Fit) -> Array:
+    """`Task.score` prices every path as one at the threshold. A stronger one pins its unknowns more, and costs more.
+
+    That decides between one moving source and the crowd of strong, fixed ones that fits its history as well.
+    """
+    table, score = fit.table, task.score(fit)
+    strength = jnp.log(jnp.maximum(table.power * task.sampling.entries / task.price(fit), 1))
+    rich = jnp.sum(table.paths.rich, dtype=score.dtype)
+    return score + _RICH_PRICE * task.threshold * rich + _OCCAM * jnp.sum(strength)
+
+
 @light_stage
 def _untried(start: Fit) -> tuple[_Attempt, Array]:
     """Also whether the start has no paths."""
@@ -91,7 +103,7 @@ def _hopeful(state: Round, last: _Attempt) -> Array:
 @light_stage
 def _judged(task: Task, fit: Fit, last: _Attempt, unguessed: Hardware, fresh: Array, *, motion: bool) -> _Attempt:
     table, rich, again = fit.table, fit.table.paths.rich, last.rival
-    score = task.score(fit) + _RICH_PRICE * task.threshold * jnp.sum(rich, dtype=last.score.dtype)
+    score = _rival_score(task, fit)
     doubt = ~again & fresh & _crowded(table, rich | ~fit.beliefs.moves, task.sampling)
     plain = doubt & (jnp.sum(table.power, where=rich) > _CROWD_SHARE * jnp.sum(table.power))
     moving = doubt & ~plain & (table.size < _MANY) & (motion and shows_motion(task.sampling))
