@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from .._cores import room
-from .._stages import level_is_chosen
 from ..io.process import cache_folder
 from ..model import Link, Pilots, Radio
 from ..model.pilots import on_antennas
@@ -42,11 +41,11 @@ def _forecast(job: Job, hasty: bool, channel: tuple[int, tuple[np.ndarray, Pilot
         return jax.device_get(work())  # type: ignore[no-any-return]
 
 
-def forecasts(job: Job, channels: Sequence[tuple[np.ndarray, Pilots]], label: str) -> list[Prediction]:
-    """A history that is all zeros gives zeros, with `ok` false."""
+def forecasts(job: Job, channels: Sequence[tuple[np.ndarray, Pilots]], label: str, any_level: bool) -> list[Prediction]:
+    """A history that is all zeros gives zeros, with `ok` false. `any_level` leaves it open how hard to optimise."""
     h, pilots = channels[0]
     little = job.predictor.costly_to_compile and math.prod(on_antennas(h.shape, pilots.combiner)) <= _LITTLE
-    hasty = little and len(channels) == 1 and not level_is_chosen()
+    hasty = little and len(channels) == 1 and any_level
     # Workers get their programs from the cache, and an accelerator belongs to one process.
     many = little and len(channels) >= _MANY and room() > 1 and cache_folder() and jax.default_backend() == "cpu"
     with stages_kept(hasty):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._numerics import require
+from .._stages import level_is_chosen
 from ..estimation.gaps import listed
 from ..io import display, process, save
 from ..io.atomic import check_output
@@ -138,9 +139,10 @@ def run(options: argparse.Namespace) -> None:
     if not options.history and history < samples:
         process.say(f"using the last {history} of {samples} samples; --history changes that")
 
+    any_level = not level_is_chosen()  # asked first, because `prepare` names a level of its own
     process.prepare()
     job = Job(predictor, link, arguments.calibration(options, link), request)
-    results = forecasts(job, channels, options.method)
+    results = forecasts(job, channels, options.method, any_level)
     extras = [_extras(result) for result in results]
     if results[0].paths is not None and not (link.aperture and link.aperture.searchable):
         why = "no element positions were given" if link.bs_positions is None else "the array is too sparse to search"
