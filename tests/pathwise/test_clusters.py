@@ -36,6 +36,15 @@ def test_their_statistics_beat_a_fit_of_paths_in_noise_and_know_their_error(spee
 
 
 @pytest.mark.usefixtures("many_fits")
+@pytest.mark.filterwarnings("ignore:little can be predicted")
+def test_a_forecast_that_is_lost_far_ahead_is_seldom_worse_than_zero():
+    episodes = (rich(seed, speed=12, snr_db=10) for seed in range(48))
+    errors = np.array([error_db(predict(h, LINK, 32).h, future)[8:] for h, future in episodes])
+    assert np.mean(errors > 0.5) < 0.02
+    assert np.mean(10 ** (errors / 10)) < 0.97  # zero itself would be harmless too
+
+
+@pytest.mark.usefixtures("many_fits")
 def test_they_can_be_left_out_and_are_where_paths_are_resolved():
     assert not predict(rich(0)[0], LINK, 4, Auto(clusters=False)).weights["clusters"].any()
     h, future = World.separated(0).episode(LINK)

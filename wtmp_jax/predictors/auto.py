@@ -30,6 +30,7 @@ from .rivals import Candidate, rivals
 
 _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under a percent
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
+_LOST = 2.5  # the same on a small array, per signal power of error: the most that leaves the mean error no worse
 _LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
 _OVERSURE = 2.2  # the real error of the clusters over their posterior variance, on CDL-A and CDL-C
 _BLAME = 0.1, 0.7  # of the power between their forecast and that of the paths: their share, and what the paths add
@@ -179,13 +180,14 @@ def _shrunk(
     """The forecast, its error and the weights.
 
     At power p and error e, the best scale is 1 - e/(p + signal). The clusters of a small array fade as one, so there
-    the history's power says little of the future's, and the scale is p/(p + e).
+    the history's power says little of the future's, and the scale is p/(p + e). There e is weighed by its share
+    of the signal: on CDL channels, a forecast with a moderate e deserves more trust, and one with a large e less.
     """
     signal = _signal(noise)
     power = jnp.nan_to_num(jnp.mean(abs2(lax.stop_gradient(blend)), (1, 2, 3), where=history.wanted[None, None]))
     trust = jnp.clip(1 - _CAUTION * error / (signal + power), 0, 1)
     trust *= jnp.minimum(signal / (power + tiny(noise)), 1) ** jnp.minimum(2 * error / signal, 0.5)
-    surplus = jnp.maximum(error - shares.get("clusters", 0) * inherent, 0)
+    surplus = jnp.maximum(error - shares.get("clusters", 0) * inherent, 0) * _LOST * error / signal
     trust = jnp.where(inherent > 0, power / (power + surplus + tiny(noise)), trust)
     trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), jnp.where(related, trust, 0))
     error += jnp.nan_to_num(shares["paths"] * outlook.allowance)
