@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 path, (devices, drops, die_at, *cluster) = sys.argv[1], map(int, sys.argv[2:])
 jax.config.update("jax_num_cpu_devices", devices)
@@ -27,9 +28,17 @@ def user(key, link):
     return nmse(predict(h[:4], link, 1, "linear").h, h[4:])[0]
 
 
+def die():
+    """The hosts meet first, or the quicker one may cut off the batch that the other is still receiving."""
+    try:
+        multihost_utils.sync_global_devices("death")
+    finally:
+        os._exit(9)
+
+
 def trial(keys):
     if next(batches) == die_at:
-        os._exit(9)
+        die()
     users = jax.vmap(lambda key: jax.random.split(key, 5))(keys).reshape(-1)
     link = Link(carrier_hz=1e9, subcarrier_hz=[0, 1e6], slot_s=1e-3)
     return {"nmse": sharded_map(user, users, link).reshape(len(keys), 5)}
