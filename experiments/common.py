@@ -23,6 +23,7 @@ from matplotlib.figure import Figure
 
 from wtmp_jax import Wtmp, predict
 from wtmp_jax._cores import make_room
+from wtmp_jax._notice import InputError
 from wtmp_jax.channel import Scenario, Street, scenario
 from wtmp_jax.evaluation.plots import style
 from wtmp_jax.io import read_sweep, sweep
@@ -133,7 +134,7 @@ class Run(eqx.Module):
         if self.plot_only:
             saved, results = read_sweep(path)
             if saved != {"seed": self.seed, **described}:
-                raise ValueError(
+                raise InputError(
                     f"{path} was made with other settings; give the --quick, --seed and --add that made it"
                 )
             return results
@@ -187,7 +188,7 @@ def _imported(name: str) -> Method:
     try:
         return getattr(importlib.import_module(module), attribute)  # type: ignore[no-any-return]
     except (ImportError, AttributeError) as error:
-        raise ValueError(f"--add takes MODULE:FUNCTION, and cannot load {name!r}: {error}") from error
+        raise InputError(f"--add takes MODULE:FUNCTION, and cannot load {name!r}: {error}") from error
 
 
 def _source_files() -> set[str]:
@@ -250,7 +251,7 @@ def launch(*experiments: Callable[[Run], None], compares: bool = True) -> None:
         )
         for experiment in experiments:
             experiment(run)
-    except (ValueError, OSError) as error:
+    except (InputError, OSError) as error:
         parser.exit(2, f"error: {error}\n")
     except KeyboardInterrupt:
         parser.exit(130, "interrupted; the same command resumes\n")

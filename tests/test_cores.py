@@ -21,7 +21,8 @@ def work(x):
     return jax.lax.fori_loop(0, 20, step, x).sum()
 
 cli.main = lambda: print(len(list(on_all_cores(lambda k: float(work(jnp.ones((64, 32, 32)) / k)), range(1, 41))))) or 0
-cli.script()
+from wtmp_jax.__main__ import script
+script()
 """
 
 

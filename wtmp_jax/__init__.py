@@ -1,9 +1,13 @@
 """Predicts the radio channel of a moving user near a very large antenna array."""
 
-from . import channel, estimation, evaluation, io, transforms
-from .model import Link, Pilots, Radio
-from .pathwise import ChannelModel, calibrate, fit
-from .predictors import Auto, Hold, Linear, Pad, Paths, Prediction, Tracker, Wtmp, predict
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import channel, estimation, evaluation, io, transforms
+    from .model import Link, Pilots, Radio
+    from .pathwise import ChannelModel, calibrate, fit
+    from .predictors import Auto, Hold, Linear, Pad, Paths, Prediction, Tracker, Wtmp, predict
 
 __all__ = [
     "Auto",
@@ -27,3 +31,17 @@ __all__ = [
     "predict",
     "transforms",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Names load at first use, so that the command can take Ctrl-C in hand before JAX is imported."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in ("channel", "estimation", "evaluation", "io", "transforms"):
+        return import_module(f".{name}", __name__)
+    homes = (import_module(f".{home}", __name__) for home in ("model", "pathwise", "predictors"))
+    return next(getattr(home, name) for home in homes if name in home.__all__)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

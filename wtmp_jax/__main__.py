@@ -1,6 +1,24 @@
-"""`python -m wtmp_jax` is the `wtmp` command."""
+"""The entry point of the `wtmp` command, and of `python -m wtmp_jax`."""
 
-from .cli import script
+import os
+import sys
+
+from ._interrupt import exit_on_interrupt
+
+
+def script() -> None:
+    exit_on_interrupt()  # first, because the imports below take seconds
+
+    from ._cores import cores, make_room
+    from .cli import main
+    from .cli.progress import MOST_THREADS
+
+    make_room(min(cores(), MOST_THREADS))
+    status = main()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)  # every file is closed by now, and JAX would take half a second to shut down
+
 
 if __name__ == "__main__":
     script()

@@ -1,6 +1,10 @@
-"""The one kind of warning that the library gives."""
+"""How the library refuses an input, and how it warns of one."""
 
 import warnings
+
+
+class InputError(ValueError):
+    """The input is at fault, and the message says how. Any other `ValueError` is a fault of the program."""
 
 
 class ChannelWarning(UserWarning):

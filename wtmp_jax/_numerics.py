@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ._notice import InputError
+
 LIGHT_SPEED = 299_792_458.0
 TWO_PI = 2 * math.pi
 
@@ -62,7 +64,7 @@ def setting(default: Any, **options: Any) -> Any:
 def require(condition: object, message: str) -> None:
     """Refuse a bad shape or setting while tracing."""
     if not condition:
-        raise ValueError(message)
+        raise InputError(message)
 
 
 def as_complex(x: ArrayLike) -> Array:

@@ -10,6 +10,8 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 
+from ._notice import InputError
+
 _hints = functools.cache(typing.get_type_hints)
 
 
@@ -61,4 +63,4 @@ class Configured(eqx.Module):
                     setattr(self, field.name, _as(kind, value))
             except TypeError:
                 shown = f"a {type(value).__name__}" if isinstance(value, eqx.Module) else repr(value)
-                raise ValueError(f"{field.name} must be {_in_words(kind)}, not {shown}") from None
+                raise InputError(f"{field.name} must be {_in_words(kind)}, not {shown}") from None

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from .._notice import InputError
 from .._numerics import require
 from .cdl import CDL
 from .scenarios import Scenario
@@ -22,9 +23,9 @@ SCENARIOS = {
 def named(name: str, changes: dict[str, Any]) -> Scenario:
     require(name in SCENARIOS, f"unknown scenario {name!r}; choose from {', '.join(SCENARIOS)}")
     for field in changes.keys() & _fields(Street) - _fields(type(SCENARIOS[name])):
-        raise ValueError(f"{field} applies only to the scenario 'street'")
+        raise InputError(f"{field} applies only to the scenario 'street'")
     for field in changes.keys() - _fields(Street):
-        raise ValueError(f"a scenario has no setting {field!r}")
+        raise InputError(f"a scenario has no setting {field!r}")
     return dataclasses.replace(SCENARIOS[name], **changes)
 
 

@@ -11,16 +11,16 @@ from typing import Any, NoReturn
 
 import jax
 
-from .._cores import cores, make_room
+from .._interrupt import STATUS
+from .._notice import InputError
 from ..io import ChannelWarning
 from ..io.process import say
 from . import calibrate, demo, evaluate, inspect, predict, simulate
-from .progress import MOST_THREADS
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message} (see `{self.prog} --help`)")
+        raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -47,7 +47,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command, and return the exit status: 2 for bad input."""
+    """Run one command, and return the exit status: 2 for bad input. A fault of the program raises."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", ChannelWarning)
@@ -55,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options = _parse(sys.argv[1:] if arguments is None else arguments)
             options.run(options)
             sys.stdout.flush()
-    except ValueError as error:
+    except InputError as error:
         say(f"error: {error}")
         return 2
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
@@ -65,16 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         say("interrupted")
-        return 130
+        return STATUS
     except BrokenPipeError:  # the reader of the table, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
-
-
-def script() -> NoReturn:
-    """The entry point. Every file is closed by now, so it skips the half second that JAX takes to shut down."""
-    make_room(min(cores(), MOST_THREADS))
-    status = main()
-    sys.stdout.flush()
-    sys.stderr.flush()
-    os._exit(status)

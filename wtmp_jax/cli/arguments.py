@@ -8,8 +8,8 @@ from typing import Any
 
 from ..io import ChannelFile, load, load_calibration
 from ..io.layouts import PRESETS, TONE_ORDERS
+from ..io.numerals import number
 from ..io.options import UNITS_M, Options
-from ..io.text import number
 from ..model import Link, Radio
 
 

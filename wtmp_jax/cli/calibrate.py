@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from .._numerics import require
+from ..estimation.gaps import has_signal
 from ..io import process, save_calibration
 from ..io.atomic import check_output
 from ..io.formats import check_suffix
-from ..io.pilot_keys import has_signal, items
+from ..io.pilot_keys import items
 from ..pathwise import calibrate
 from . import arguments, output
 from .progress import progress
@@ -32,10 +33,8 @@ def run(options: argparse.Namespace) -> None:
             same = np.array_equal(getattr(link, name), getattr(recording.link, name))
             require(same, f"{file} has another {name} than {options.file[0]}")
     require(link.bs_positions is not None, "a calibration needs bs_positions; give --array or --positions")
-    channels = [
-        x for each in recordings for x in items(each.h[..., last, :, :, :], each.pilots.samples(last)) if has_signal(*x)
-    ]
-    require(channels, f"h is all zeros in its last {options.history} samples")
+    channels = [x for each in recordings for x in items(each.h[..., last, :, :, :], each.pilots.samples(last))]
+    require(any(has_signal(*x) for x in channels), f"h is all zeros in its last {options.history} samples")
     histories, pilots = zip(*channels, strict=True)
     process.prepare()
     with jax.enable_x64(histories[0].dtype == np.complex128), output.gaps_named_already():

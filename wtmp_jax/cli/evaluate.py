@@ -8,13 +8,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from .._notice import InputError
 from .._numerics import require
-from ..estimation.gaps import Gaps, listed
+from ..estimation.gaps import Gaps, has_signal, listed
 from ..evaluation.sliding import Track, slide, window_starts
 from ..io import ChannelFile, display, process
 from ..io.atomic import check_output, replacing
 from ..io.formats import opened
-from ..io.pilot_keys import has_signal, items
+from ..io.pilot_keys import items
 from ..io.variables import find
 from ..model import Link, Pilots
 from ..model.pilots import on_antennas
@@ -93,12 +94,17 @@ def _methods(options: argparse.Namespace, link: Link, pilots: Pilots) -> dict[st
     return {name: known[name] for name in names or usable}
 
 
-def _unsynchronised(track: Track, history: int, horizon: int, starts: range) -> bool:
-    """By the vote of a few windows, whichever methods are compared."""
-    judge = METHODS["paths" if track.link.aperture and track.link.aperture.searchable else "auto"]
-    chosen = starts[:: -(-len(starts) // _VOTES)]
-    radios = [track.predicted(judge, slice(start, start + history), horizon).radio for start in chosen]
-    return 2 * sum(bool(radio and radio.unsynchronised) for radio in radios) >= len(chosen)
+def _unsynchronised(tracks: list[Track], history: int, horizon: int, starts: range) -> bool:
+    """By the vote of a few windows from all over the file, whichever methods are compared."""
+    aperture = tracks[0].link.aperture
+    judge = METHODS["paths" if aperture and aperture.searchable else "auto"]
+    windows = [(track, slice(start, start + history)) for track in tracks for start in starts]
+    windows = [
+        (track, window) for track, window in windows if has_signal(track.h[window], track.pilots.samples(window))
+    ]
+    chosen = windows[:: -(-len(windows) // _VOTES) or 1]
+    radios = [track.predicted(judge, window, horizon).radio for track, window in chosen]
+    return 2 * sum(bool(radio and radio.unsynchronised) for radio in radios) >= max(len(chosen), 1)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -130,14 +136,14 @@ def run(options: argparse.Namespace) -> None:
         if live[options.history : starts[-1] + options.history + options.horizon].any():
             break
     else:
-        raise ValueError("the samples after the history are all zeros or not observed, so no error can be measured")
+        raise InputError("the samples after the history are all zeros or not observed, so no error can be measured")
 
     process.prepare()
     errors, similarities = {}, {}
     with jax.enable_x64(recording.h.dtype == np.complex128), stages_kept():
         aligning = options.align == "yes"
         if options.align == "auto":
-            (aligning,) = progress((_unsynchronised(track, *sizes) for track in tracks[:1]), 1, "checking the clock")
+            (aligning,) = progress((_unsynchronised(tracks, *sizes) for _ in range(1)), 1, "checking the clock")
         for name, method in methods.items():
             windows = (scores for track in tracks for scores in slide(track, method, *sizes, aligning))
             scores = np.ma.masked_invalid(np.array(list(progress(windows, len(tracks) * len(starts), name)), float))

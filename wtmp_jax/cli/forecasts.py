@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from .._cores import room
+from .._notice import InputError
 from ..io.process import cache_folder
 from ..model import Link, Pilots, Radio
 from ..model.pilots import on_antennas
-from ..predictors.base import Prediction, Predictor, Request, run
+from ..predictors.base import Prediction, Predictor, Request, refuse_unused, run
 from .programs import prepare_ahead, stages_kept
 from .progress import on_all_cores, progress
 from .workers import in_processes
@@ -30,6 +31,16 @@ class Job(NamedTuple):
     request: Request
 
 
+def _attempt(job: Job, hasty: bool, channel: tuple[int, tuple[np.ndarray, Pilots]]) -> Prediction | Exception:
+    """Bad settings are bad for every channel. Any other failure must not cost the others."""
+    try:
+        return _forecast(job, hasty, channel)
+    except InputError:
+        raise
+    except Exception as error:
+        return error
+
+
 def _forecast(job: Job, hasty: bool, channel: tuple[int, tuple[np.ndarray, Pilots]]) -> Prediction:
     (predictor, link, calibration, request), (index, (h, pilots)) = job, channel
     with jax.enable_x64(h.dtype == np.complex128):
@@ -41,13 +52,18 @@ def _forecast(job: Job, hasty: bool, channel: tuple[int, tuple[np.ndarray, Pilot
         return jax.device_get(work())  # type: ignore[no-any-return]
 
 
-def forecasts(job: Job, channels: Sequence[tuple[np.ndarray, Pilots]], label: str, any_level: bool) -> list[Prediction]:
+def forecasts(
+    job: Job, channels: Sequence[tuple[np.ndarray, Pilots]], label: str, any_level: bool
+) -> list[Prediction | Exception]:
     """A history that is all zeros gives zeros, with `ok` false. `any_level` leaves it open how hard to optimise."""
+    for _, pilots in channels:  # a late channel may have pilots that the method refuses
+        name = type(job.predictor).__name__.lower()
+        refuse_unused(name, job.predictor.uses, pilots.simplified(job.link.slot_s), job.request)
     h, pilots = channels[0]
     little = job.predictor.costly_to_compile and math.prod(on_antennas(h.shape, pilots.combiner)) <= _LITTLE
     hasty = little and len(channels) == 1 and any_level
     # Workers get their programs from the cache, and an accelerator belongs to one process.
     many = little and len(channels) >= _MANY and room() > 1 and cache_folder() and jax.default_backend() == "cpu"
     with stages_kept(hasty):
-        results = (in_processes if many else on_all_cores)(partial(_forecast, job, hasty), list(enumerate(channels)))
+        results = (in_processes if many else on_all_cores)(partial(_attempt, job, hasty), list(enumerate(channels)))
         return list(progress(results, len(channels), label))

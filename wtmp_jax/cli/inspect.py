@@ -9,11 +9,11 @@ import numpy as np
 from ..channel import Link, near_field_region
 from ..estimation import noise_power
 from ..estimation.ageing import correlation
-from ..estimation.gaps import Gaps, listed
+from ..estimation.gaps import Gaps, has_signal, listed
 from ..io import display, process
 from ..io.formats import opened
 from ..io.layouts import AXES
-from ..io.pilot_keys import has_signal, items
+from ..io.pilot_keys import items
 from ..model import Pilots
 from ..transforms.time_frequency import to_delay
 from . import arguments

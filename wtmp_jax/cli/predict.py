@@ -4,25 +4,25 @@ import argparse
 import ast
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Iterable
 
-import jax
 import numpy as np
 
 from .._numerics import require
 from .._stages import level_is_chosen
-from ..estimation.gaps import listed
-from ..io import display, process, save
+from ..estimation.gaps import has_signal, listed
+from ..io import ChannelFile, display, process, save
 from ..io.atomic import check_output
 from ..io.formats import check_room, check_suffix
-from ..io.pilot_keys import has_signal, items
+from ..io.pilot_keys import items
 from ..io.stored import MOST_ENTRIES
-from ..model import Link
+from ..model import Link, Pilots
 from ..model.pilots import on_antennas
 from ..predictors import METHODS, Prediction
 from ..predictors.base import Predictor, Request
 from ..predictors.doubts import doubt
 from . import arguments, output
+from .batch import stacked
 from .forecasts import Job, forecasts
 
 _LONGEST_HISTORY = 256
@@ -84,18 +84,6 @@ def _configured(method: str, settings: list[str]) -> Predictor:
     return dataclasses.replace(predictor, **changes)
 
 
-def _extras(result: Prediction) -> dict[str, Any]:
-    extra: dict[str, Any] = {f"weight_{name}": weight for name, weight in (result.weights or {}).items()}
-    if result.expected_nmse is not None:
-        extra["expected_nmse"] = result.expected_nmse
-    if result.paths is not None:
-        extra |= {f"path_{name}": column for name, column in output.path_columns(result.paths).items()}
-    if result.radio is not None:
-        extra |= {f"radio_{name}": part for name, part in vars(result.radio).items()}
-        extra["unsynchronised"] = result.radio.unsynchronised
-    return extra
-
-
 def _describe(result: Prediction, link: Link, most_paths: int) -> None:
     if result.paths is not None and (result.weights is None or np.max(result.weights["paths"]) > 0.05):
         output.print_paths(result.paths, most_paths)
@@ -105,6 +93,25 @@ def _describe(result: Prediction, link: Link, most_paths: int) -> None:
         rows = {f"weight of {name}": np.asarray(weight) for name, weight in result.weights.items()}
         rows["expected NMSE (dB)"] = 10 * np.log10(result.expected_nmse)
         output.print_by_horizon("auto", rows, float(link.slot_s), 2)
+
+
+def _warn(done: dict[int, Prediction], channels: list[tuple[np.ndarray, Pilots]], recording: ChannelFile) -> None:
+    link, wholes = recording.link, items(recording.h, recording.pilots)
+
+    def named(numbers: Iterable[int]) -> str:
+        return listed("channel", np.isin(np.arange(len(channels)), list(numbers)))
+
+    free = [k for k, result in done.items() if result.paths is not None and result.paths.free_signatures]
+    if free and not (link.aperture and link.aperture.searchable):
+        why = "no element positions were given" if link.bs_positions is None else "the array is too sparse to search"
+        process.say(f"{why}, so each path gets a free signature over the antennas")
+    elif free and len(channels) > 1:
+        process.say(f"warning: the paths have free signatures in {named(free)}")
+    if faded := [k for k, result in done.items() if not result.ok and has_signal(*wholes[k])]:
+        process.say(f"warning: predicted as zeros, as the last {len(channels[0][0])} samples are: {named(faded)}")
+    if doubts := {k: words for k, result in done.items() if (words := doubt(*channels[k], result))}:
+        which = f"in {named(doubts)}, " if len(channels) > 1 else ""
+        process.say(f"warning: {which}{next(iter(doubts.values()))}")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -143,39 +150,31 @@ def run(options: argparse.Namespace) -> None:
     process.prepare()
     job = Job(predictor, link, arguments.calibration(options, link), request)
     results = forecasts(job, channels, options.method, any_level)
-    extras = [_extras(result) for result in results]
-    if results[0].paths is not None and not (link.aperture and link.aperture.searchable):
-        why = "no element positions were given" if link.bs_positions is None else "the array is too sparse to search"
-        process.say(f"{why}, so each path gets a free signature over the antennas")
-    faded = np.array(
-        [
-            not x.ok and has_signal(*whole)
-            for x, whole in zip(results, items(recording.h, recording.pilots), strict=True)
-        ]
-    )
-    if faded.any():
-        process.say(f"warning: predicted as zeros, as the last {history} samples are: {listed('channel', faded)}")
-    doubts = [doubt(*channel, result) for channel, result in zip(channels, results, strict=True)]
-    if any(doubts):
-        which = f"in {listed('channel', np.array(doubts) != '')}, " if batch else ""
-        process.say(f"warning: {which}{next(filter(None, doubts))}")
+    done = {k: result for k, result in enumerate(results) if isinstance(result, Prediction)}
+    failures = [result for result in results if isinstance(result, Exception)]
+    if not done:
+        raise failures[0]
 
-    def stacked(*values: Any) -> np.ndarray:
-        return np.reshape(values, (*batch, *np.shape(values[0])))
-
-    future = stacked(*(result.h for result in results))
-    extra = {"method": options.method, **jax.tree.map(stacked, *extras)}
+    arrays = stacked(results, batch)
     link = dataclasses.replace(link, subcarrier_hz=link.subcarrier_hz + options.shift_hz)
-    save(options.output, future, link, like=recording if options.keep_layout else None, extra=extra)
-    if options.plot and results[0].paths is not None:
+    like = recording if options.keep_layout else None
+    save(options.output, arrays.pop("h"), link, like=like, extra={"method": options.method, **arrays})
+
+    _warn(done, channels, recording)
+    number, shown = next((item for item in done.items() if item[1].ok), next(iter(done.items())))
+    if options.plot and shown.paths is not None:
         from ..evaluation import plots
 
         figure, (axes,) = plots.panels(1)
-        plots.scatterers(axes, results[0].paths)
+        plots.scatterers(axes, shown.paths)
         display.save_plot(figure, options.plot)
     if batch:
-        print(f"The first of {len(channels)} channels:")
-    _describe(results[0], link, options.show_paths)
+        print(f"Channel {number} of {len(channels)} channels:" if number else f"The first of {len(channels)} channels:")
+    _describe(shown, link, options.show_paths)
     print(
         f"Saved {options.output}: {options.horizon} slots, to {1e3 * options.horizon * float(link.slot_s):g} ms ahead"
     )
+    if failures:
+        failed = listed("channel", np.array([k not in done for k in range(len(results))]))
+        process.say(f"error: the prediction failed for {failed}, saved as NaN; the others are whole")
+        raise failures[0]

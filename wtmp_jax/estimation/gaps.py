@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._notice import InputError
 from .._numerics import require
+from ..model import Pilots
 
 GAP_WARNING = "these are zero, NaN or stuck, and count as not measured"
 _LEAST_STUCK = 3  # samples that a tone must stand still for
@@ -67,7 +70,7 @@ class Gaps(NamedTuple):
         return "; ".join(parts)
 
 
-def listed(noun: str, which: np.ndarray) -> str:
+def listed(noun: str, which: ArrayLike) -> str:
     index = np.flatnonzero(which)
     runs = np.split(index, np.flatnonzero(np.diff(index) > 1) + 1)
     words = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
@@ -88,10 +91,14 @@ def inspected(h: np.ndarray, observed: Any, stored: Callable[[tuple[int, ...]], 
         first = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
         kind = "NaN" if np.isnan(h[first]) else "infinity"
         where = "" if observed is None else ", where observed is true"
-        raise ValueError(f"h holds {kind} at index {stored(first)}{where} ({bad.sum()} such values in all)")
+        raise InputError(f"h holds {kind} at index {stored(first)}{where} ({bad.sum()} such values in all)")
     return gaps
 
 
 def gap_warning(gaps: Gaps | None) -> str:
     words = gaps.described() if gaps else ""
     return words and f"{GAP_WARNING}: {words}"
+
+
+def has_signal(h: np.ndarray, pilots: Pilots) -> bool:
+    return bool(np.nan_to_num(h).any(where=True if pilots.observed is None else pilots.observed))

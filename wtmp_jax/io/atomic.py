@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from .._interrupt import creating, unfinished
+from .._notice import InputError
 from .._numerics import require
 
 FilePath = str | os.PathLike[str]
@@ -31,13 +33,17 @@ def check_output(path: FilePath, inputs: Iterable[FilePath | None] = ()) -> None
 def _temporary(path: FilePath) -> Iterator[tuple[BinaryIO, Path]]:
     temporary = Path(path).resolve().with_name(f".wtmp-{secrets.token_hex(6)}.part")
     try:
-        with open(temporary, "x+b") as file:
+        with creating:
+            unfinished.add(temporary)
+            file = open(temporary, "x+b")  # noqa: SIM115
+        with file:
             yield file, temporary
     except OSError as error:
-        raise ValueError(f"cannot write {path}: {error.strerror or error}") from error
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+        unfinished.discard(temporary)
 
 
 @contextlib.contextmanager

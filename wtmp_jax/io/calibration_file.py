@@ -9,6 +9,7 @@ from ..model import Link, Radio
 from . import formats
 from .atomic import FilePath
 from .channel_file import check_version
+from .stored import MOST_SETTING
 from .variables import find, numbers
 
 _PARTS = ("antenna_gain", "filter")
@@ -40,7 +41,7 @@ def load_calibration(path: FilePath, link: Link) -> Radio:
     """Read what `save_calibration` wrote. One for another carrier, other tones or another array is refused."""
     with formats.opened(path) as (_, variables):
         check_version(variables)
-        parts = {name: np.ravel(found.read()) for name in _PARTS if (found := find(variables, name))}
+        parts = {name: np.ravel(found.read(MOST_SETTING)) for name in _PARTS if (found := find(variables, name))}
         require(parts, f"{path} is no calibration: it holds neither antenna_gain nor filter")
         for name in ("carrier_hz", "subcarrier_hz"):
             saved, own = numbers(variables, name), np.squeeze(getattr(link, name))

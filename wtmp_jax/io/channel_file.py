@@ -1,30 +1,34 @@
 """Reads and writes channel files."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._notice import warn
+from .._notice import InputError, warn
 from .._numerics import require
-from ..estimation.ageing import phases_related
-from ..estimation.gaps import gap_warning, inspected, listed
-from ..estimation.history import check_shape
+from ..estimation.gaps import has_signal
 from ..model import Link, Pilots
 from . import formats
 from .atomic import FilePath
-from .layouts import AXES, Layout, parse_axes, preset_of
+from .encodings import check_encoding, refuse_unsigned
+from .layouts import AXES, Layout, misfit, parse_axes, preset_of
 from .options import Options
 from .pilot_keys import KEYS, items, read_pilots, stored_pilots
+from .screening import screened
 from .settings import check_times, read_link
 from .stored import Variable
 from .variables import Channel, find, joined, numbers, text
 
 FORMAT_VERSION = 2  # a file without pilots is still written as version 1
 MOST = {"ue": 1024, "bs": 65_536, "subcarrier": 65_536}
+_INTERLEAVED = (
+    "If I and Q take turns along the last axis, give them an axis of their own: h.reshape(*h.shape[:-1], -1, 2)"
+)
 _LINK_KEYS = ("bs_positions", "bs_polarization", "carrier_hz", "subcarrier_hz", "slot_s")
 
 
@@ -75,7 +79,8 @@ def _layout(channel: Channel, axes: tuple[str, ...], may_drop: bool) -> Layout:
     layout = Layout(axes, shape)
     require(0 not in shape, f"{channel.name} is empty: its shape is {channel.shape}")
     require(
-        layout.size("complex") == 2 or "complex" not in axes, f"the complex axis must have length 2 in {channel.shape}"
+        layout.size("complex") == 2 or "complex" not in axes,
+        f"the complex axis must have length 2 in {channel.shape}. {_INTERLEAVED}",
     )
     for axis, most in MOST.items():
         require(
@@ -89,7 +94,34 @@ def _wrong_shape(channel: Channel, axes: tuple[str, ...]) -> str:
     return (
         f"{channel.name} has the shape {channel.shape}, not the {len(axes)} axes [{', '.join(axes)}]; name a tool or "
         "the axes with --layout, such as --layout sionna or --layout batch,time,bs,subcarrier"
+        + f". {_INTERLEAVED}"
+        * ("complex" in axes)
     )
+
+
+def _values(channel: Channel, layout: Layout) -> np.ndarray:
+    stored = channel.read()
+    if stored.dtype.kind == "c":
+        require("complex" not in layout.axes, _wrong_shape(channel, tuple(a for a in layout.axes if a != "complex")))
+    require(stored.dtype.kind in "iufc", f"h must hold numbers, not {stored.dtype}")
+    require(
+        stored.dtype.kind == "c" or "complex" in layout.axes,
+        f"{channel.name} is real, but a channel needs its phase; store it as complex numbers, as h_real and "
+        "h_imag, or with an axis of length 2 that --layout calls complex. " + _INTERLEAVED,
+    )
+    refuse_unsigned(channel.name, stored.dtype)
+    return stored
+
+
+@contextlib.contextmanager
+def _doubting(doubt: str) -> Iterator[None]:
+    """The doubt is added to a refusal, which it may explain. Without one it is a warning."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error}. {doubt}") if doubt else error from error.__cause__
+    if doubt:
+        warn(doubt)
 
 
 def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
@@ -119,50 +151,21 @@ def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
         preset = preset_of(given.layout or (own and text(variables, "layout")) or "wtmp")
         axes = parse_axes(preset.axes, given.uplink)
         require(not given.uplink or axes != parse_axes(preset.axes, False), "--uplink needs a --layout with rx and tx")
-        layout = _layout(channel, axes, preset.drops_axes or kind.startswith(("MATLAB", "Octave")))
-        stored = channel.read()
-        if stored.dtype.kind == "c":
-            require("complex" not in layout.axes, _wrong_shape(channel, tuple(a for a in axes if a != "complex")))
-        require(stored.dtype.kind in "iufc", f"h must hold numbers, not {stored.dtype}")
-        require(
-            stored.dtype.kind == "c" or "complex" in layout.axes,
-            f"{channel.name} is real, but a channel needs its phase; store it as complex numbers, as h_real and "
-            "h_imag, or with an axis of length 2 that --layout calls complex",
-        )
-        pilots = read_pilots(variables, layout, complete=channel.name == "h_clean" and find(variables, "h") is not None)
-        link = read_link(
-            variables, given, preset, layout, None if pilots.combiner is None else pilots.combiner.shape[-1]
-        )
+        with _doubting(misfit(given.layout or "", axes, channel.shape)):
+            layout = _layout(channel, axes, preset.drops_axes or kind.startswith(("MATLAB", "Octave")))
+            stored = _values(channel, layout)
+            pilots = read_pilots(
+                variables, layout, complete=channel.name == "h_clean" and find(variables, "h") is not None
+            )
+            behind = None if pilots.combiner is None else pilots.combiner.shape[-1]
+            link = read_link(variables, given, preset, layout, behind)
     check_times(pilots, link)
     h = layout.to_ours(stored)
     h = joined(h[..., 0], h[..., 1]) if "complex" in layout.axes else joined(h.real, h.imag)
-    _check_values(h, link, pilots, layout)
-    return ChannelFile(h, link, kind, channel.name, layout, pilots)
-
-
-def _check_values(h: np.ndarray, link: Link, pilots: Pilots, layout: Layout) -> None:
-    """Refuse what cannot be a channel, and warn of the first channel that has gaps or unrelated phases."""
-    told, measured, empty = "", False, []
-    for number, (item, own) in enumerate(items(h, pilots)):
-        check_shape(item.shape, link, own)
-        gaps = inspected(item, own.observed, partial(layout.stored_index, number))
-        empty.append(gaps is not None and not item.any(where=gaps.seen))
-        if empty[-1]:
-            continue
-        if not told and (told := gap_warning(gaps)):
-            warn(f"in channel {number}, {told}" if h.ndim > 4 else told)
-        if not measured and not told and not own.given and not phases_related(np.nan_to_num(item[-64:])):
-            warn(
-                "the samples have unrelated phases; 'auto' and 'paths' fit each sample's phase and timing, and the "
-                "other methods cannot. If the radio is synchronised, check which axis is time"
-            )
-        measured = True
-    require(measured, "h is all zeros, or NaN")
-    if any(empty):
-        warn(
-            f"{sum(empty)} of the {len(empty)} channels are all zeros, as for users without any path: "
-            f"{listed('channel', np.array(empty))}. Those are predicted as zeros, and left out of everything else"
-        )
+    if not own:
+        for item, each in islice((x for x in items(h, pilots) if has_signal(*x)), 1):
+            check_encoding(channel.name, item, each.observed, paired="complex" in layout.axes)
+    return ChannelFile(screened(h, link, pilots, layout), link, kind, channel.name, layout, pilots)
 
 
 def save(

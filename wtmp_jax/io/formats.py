@@ -11,6 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from .._notice import InputError
 from .._numerics import require
 from .atomic import FilePath, replacing
 from .stored import RefusedError, Variable, decoding, flattened
@@ -40,7 +41,14 @@ def _npy(name: str, size: int, opened: Callable[[], IO[bytes]]) -> Variable:
         with opened() as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
-    return Variable(name, shape, fetch)
+    return Variable(name, shape, fetch, dtype)
+
+
+def _in_memory(name: str, values: Any) -> Variable:
+    with decoding(f"cannot read {name}"):
+        variable = Variable(name, np.shape(values), partial(np.asarray, values))
+    dtype = getattr(values, "dtype", None)
+    return variable._replace(dtype=dtype) if isinstance(dtype, np.dtype) else variable
 
 
 def _not_read(head: bytes) -> str:
@@ -71,14 +79,14 @@ def _is_hdf5(path: Path, head: bytes) -> bool:
 def opened(source: FilePath | Mapping[str, Any]) -> Iterator[Contents]:
     """The variables of a file, whose format is told by its first bytes and not by its name."""
     if isinstance(source, Mapping):
-        yield Contents("arrays", [Variable(name, np.shape(x), partial(np.asarray, x)) for name, x in source.items()])
+        yield Contents("arrays", [_in_memory(name, x) for name, x in source.items()])
         return
     path = Path(source)
     try:
         with path.open("rb") as file:
             head = file.read(128)
     except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from error
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
     require(head, f"cannot read {path}: the file is empty")
     with contextlib.ExitStack() as stack:
         with decoding(f"cannot read {path}"):

@@ -10,6 +10,7 @@ from .._numerics import require
 
 AXES = ("time", "ue", "bs", "subcarrier")
 TONE_ORDERS = ("centred", "from-zero", "fft", "no-dc")
+_SEVERAL = 4  # samples or antennas: a file with fewer is not what a misread one would be
 _SYNONYMS = {
     **dict.fromkeys(("t", "slot", "symbol", "snapshot"), "time"),
     **dict.fromkeys(("f", "freq", "frequency", "tone"), "subcarrier"),
@@ -106,6 +107,33 @@ class Layout(NamedTuple):
         h = np.stack([h.real, h.imag], -1) if "complex" in self.axes else h
         shape = self.resized("time", wanted[-4]).shape
         return h.reshape([shape[axis] for axis in self._order]).transpose(np.argsort(self._order))
+
+
+def misfit(name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> str:
+    """Why another tool's preset with these `axes` does not suit a file of this shape, or "".
+
+    Most tools give one scene at a time, and people stack those along a new first axis.
+    """
+    name = name.strip().casefold()
+    if name not in PRESETS or name == "wtmp":
+        return ""
+    preset, kept = PRESETS[name], [axis for axis in axes if axis != "time"]
+    read = Layout(axes, (*shape, *(1,) * len(axes))[: len(axes)])
+    stacked = Layout(("time", *kept), read.shape)
+    if math.prod(shape[len(axes) :]) > 2:  # more than a pair of real and imaginary parts
+        what = f"has {len(axes)} axes, and the file has the shape {shape}"
+        wanted = ["time" if len(shape) == len(axes) + 1 and shape[1 + axes.index("time")] == 1 else "batch", *axes]
+    elif read.size("time") == 1 and axes[0] == "batch" and read.shape[0] >= _SEVERAL:
+        what, wanted = f"reads the shape {shape} as channels of one sample each", ["time", *axes[1:]]
+    elif read.size("bs") <= read.size("ue") and stacked.size("bs") >= max(2 * read.size("bs"), _SEVERAL):
+        what = f"reads the shape {shape} as {read.size('bs')} base-station and {read.size('ue')} user antennas"
+        wanted = list(stacked.axes)
+    else:
+        return ""
+    return (
+        f"--layout {name} {what}. If scenes were stacked along the first axis, give --layout {','.join(wanted)}, "
+        f"and keep the tool's orders with --element-order {preset.element_order} and --tone-order {preset.tone_order}"
+    )
 
 
 def tone_offsets(count: int, order: str) -> np.ndarray:

@@ -16,7 +16,7 @@ from .._numerics import require
 from .stored import OBJECT, Node, Packets, Variable
 
 _HEADER_BYTES, _PEEK_BYTES, _COMPRESSED = 128, 4096, 15
-_CELL, _STRUCT, _OBJECT, _FUNCTION, _OPAQUE = 1, 2, 3, 16, 17
+_CELL, _STRUCT, _OBJECT, _DOUBLE, _FUNCTION, _OPAQUE = 1, 2, 3, 6, 16, 17
 
 
 def _node(value: Any) -> Node:
@@ -28,7 +28,7 @@ def _node(value: Any) -> Node:
         return Packets(value.shape, [{field: _node(x[field]) for field in value.dtype.names} for x in value.ravel()])
     if value.dtype.hasobject:
         return Packets(value.shape, [_node(x) for x in value.ravel()])
-    return Variable("", value.shape, lambda: value)
+    return Variable("", value.shape, lambda: value, value.dtype)
 
 
 def _parts(data: bytes, order: str) -> Iterator[bytes]:
@@ -61,6 +61,7 @@ def read(path: Path) -> dict[str, Node]:
             )
             file.seek(start + 8 + size)
             kind = struct.unpack_from(f"{order}I", next(parts))[0] & 0xFF
+            dtype = np.dtype(np.complex128 if kind == _DOUBLE else np.complex64)  # the widest that it may become
             shape = () if kind == _OPAQUE else tuple(np.frombuffer(next(parts), f"{order}i4").tolist())
             if not (name := next(parts).decode("latin1")):
                 continue  # the insides of the objects
@@ -68,5 +69,5 @@ def read(path: Path) -> dict[str, Node]:
             if kind in (_OBJECT, _FUNCTION, _OPAQUE):
                 found[name] = OBJECT
             else:
-                found[name] = _node(value()) if kind in (_CELL, _STRUCT) else Variable(name, shape, value)
+                found[name] = _node(value()) if kind in (_CELL, _STRUCT) else Variable(name, shape, value, dtype)
     return found

@@ -8,7 +8,7 @@ import numpy as np
 from .._numerics import require
 from ..model import Pilots
 from .layouts import AXES, Layout
-from .stored import Variable
+from .stored import MOST_SETTING, Variable
 from .variables import Channel, find
 
 KEYS = ("observed", "time_s", "combiner")
@@ -16,7 +16,10 @@ KEYS = ("observed", "time_s", "combiner")
 
 def _observed(variable: Variable, layout: Layout) -> np.ndarray:
     """[*batch, time, ue, bs, subcarrier], where the last four may be 1."""
-    mask, own = variable.read(), [k for k, axis in enumerate(layout.axes) if axis != "complex"]
+    mask, own = (
+        variable.read(max(math.prod(layout.shape), MOST_SETTING)),
+        [k for k, axis in enumerate(layout.axes) if axis != "complex"],
+    )
     axes, stored = tuple(layout.axes[k] for k in own), tuple(layout.shape[k] for k in own)
     if mask.ndim == len(layout.axes) > len(axes) and mask.shape[layout.axes.index("complex")] <= 2:
         mask = mask.take(0, layout.axes.index("complex"))
@@ -50,7 +53,8 @@ def read_pilots(variables: list[Variable], layout: Layout, complete: bool) -> Pi
     """Each part gets the batch axes of h. A `complete` channel shares only the times."""
     samples, chains, found = layout.size("time"), layout.size("bs"), {}
     if variable := find(variables, "time_s"):
-        found["time_s"] = _with_batch("time_s", variable.read(), layout.batch, (samples,), f"{samples} samples")
+        times = variable.read(max(samples * layout.size("batch"), MOST_SETTING))
+        found["time_s"] = _with_batch("time_s", times, layout.batch, (samples,), f"{samples} samples")
     if not complete and (variable := find(variables, "observed")):
         found["observed"] = _observed(variable, layout)
     if not complete and any(
@@ -85,7 +89,3 @@ def items(h: np.ndarray, pilots: Pilots) -> list[tuple[np.ndarray, Pilots]]:
     count = math.prod(h.shape[:-4])
     flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[h.ndim - 4 :]), (h, pilots))
     return [jax.tree.map(lambda x, k=k: x[k], flat) for k in range(count)]
-
-
-def has_signal(h: np.ndarray, pilots: Pilots) -> bool:
-    return bool(np.nan_to_num(h).any(where=True if pilots.observed is None else pilots.observed))

@@ -2,31 +2,32 @@
 
 import math
 import os
-import re
 
 import numpy as np
 
-from .._notice import warn
+from .._notice import InputError, warn
 from .._numerics import LIGHT_SPEED, require
 from ..model import Link, Pilots
 from ..model.lattice import fit_lattice
 from ..model.link import positive
+from ..model.stamps import COARSE
 from .layouts import Layout, Preset, panel, tone_offsets
 from .options import UNITS_M, Options
+from .positions import read_positions
 from .stored import Variable
-from .text import read_table
 from .variables import numbers
 
 _LAYOUT_HINT = "if the axes are in another order, give --layout, or --uplink where the array receives"
 _CLOSEST_TONES_HZ, _NARROWEST_BAND_HZ = 1e3, 1e5  # less than any cellular or Wi-Fi radio has
 _SLOTS_S = 1e-7, 0.1  # 0.125 is a usual slot in milliseconds
 _MOST_SLOTS_APART = 200.0
+_LEAST_STAMPS = 8  # fewer uneven times can look like rounded ones by chance
 
 
 def _scalar(variables: list[Variable], options: Options, name: str) -> float:
     value = getattr(options, name) or numbers(variables, name)
     if value is None:
-        raise ValueError(f"the key {name} is missing; give its value with --{name.replace('_', '-')}")
+        raise InputError(f"the key {name} is missing; give its value with --{name.replace('_', '-')}")
     return float(positive(name, value))
 
 
@@ -66,30 +67,6 @@ def _tones(variables: list[Variable], options: Options, preset: Preset, count: i
     return tones
 
 
-def _columns(name: str) -> set[str]:
-    """The words of a column's name, such as "y" and "mm"."""
-    return {"pol" if word.startswith("pol") else word for word in re.findall(r"[a-z]+", name)}
-
-
-def _position_table(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray | None, str | None]:
-    """Positions, polarisations and the unit, from columns that are named x, y, z and pol, or in that order."""
-    header, values = read_table(
-        path, lambda name: bool(_columns(name) & {*"xyz"}), lambda name: "pol" in _columns(name)
-    )
-    if header:
-        column = {word: i for i, name in enumerate(header) for word in _columns(name)}
-        for axis in "xyz":
-            names = [name for name in header if axis in _columns(name)]
-            require(len(names) < 2, f"the columns {' and '.join(map(repr, names))} of {path} could each be {axis}")
-        positions = np.stack([values[:, column[axis]] if axis in column else 0 * values[:, 0] for axis in "xyz"], 1)
-        units = [unit for unit in UNITS_M if unit in column]
-        require(len(units) < 2, f"the columns of {path} are in different units")
-        return positions, values[:, column["pol"]] if "pol" in column else None, units[0] if units else None
-    if values.shape[1] == 4 and len(values) != 3:
-        return values[:, :3], values[:, 3], None
-    return values, None, None
-
-
 def _in_metres(positions: np.ndarray, unit: str | None, wavelength: float) -> np.ndarray:
     if unit:
         return positions * {**UNITS_M, "wavelength": wavelength}[unit]
@@ -123,9 +100,9 @@ def _array(
         return places * np.r_[0, np.broadcast_to(spacing, 2)] * wavelength, polarization if polarization.any() else None
 
     positions: np.ndarray | None
-    unit, labels = None, None
+    unit, labels = options.position_unit, None
     if isinstance(options.positions, str | os.PathLike):
-        positions, labels, unit = _position_table(options.positions)
+        positions, labels, unit = read_positions(options.positions, unit)
     else:
         positions = numbers(variables, "bs_positions") if options.positions is None else np.asarray(options.positions)
     labels = numbers(variables, "bs_polarization") if labels is None else labels
@@ -150,7 +127,19 @@ def _array(
         len(positions) == count,
         f"{owner} has {count} base-station antennas but bs_positions has {len(positions)}; {_LAYOUT_HINT}",
     )
-    return _in_metres(positions, options.position_unit or unit, wavelength), labels
+    return _in_metres(positions, unit, wavelength), labels
+
+
+def _rounded_to(times: np.ndarray, slot_s: float) -> float:
+    """The power of ten to which evenly spaced times seem to be rounded, if that has made them uneven, or 0."""
+    steps, count = np.diff(times), times.shape[-1]
+    unit = float(np.ptp(steps))  # rounding leaves two lengths of step
+    if count < _LEAST_STAMPS or unit < COARSE * steps.mean() or np.isclose(unit, slot_s):  # or a slot was lost
+        return 0.0
+    since = times - times[..., :1]
+    stray = np.ptp(since - since[..., -1:] * np.linspace(0, 1, count), axis=-1).max()
+    decimal = 10.0 ** round(np.log10(unit))
+    return decimal if np.allclose(since / decimal, np.round(since / decimal), 0, 1e-3) and stray < 2 * decimal else 0.0
 
 
 def check_times(pilots: Pilots, link: Link) -> None:
@@ -158,6 +147,11 @@ def check_times(pilots: Pilots, link: Link) -> None:
         step = float(np.median(np.diff(pilots.time_s)))
         if step > _SLOTS_S[1] and step > _MOST_SLOTS_APART * link.slot_s:
             warn(f"time_s has steps of {step:g} s beside a slot of {link.slot_s:g} s, so it looks like another unit")
+        if unit := _rounded_to(pilots.time_s, float(link.slot_s)):
+            warn(
+                f"time_s is coarse: it looks like even steps that were rounded to {unit:g} s; save more digits, or "
+                "leave time_s out and give the mean step as --slot-s"
+            )
 
 
 def read_link(variables: list[Variable], options: Options, preset: Preset, layout: Layout, behind: int | None) -> Link:

@@ -7,9 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._notice import InputError
 from .._numerics import require
+from .memory import free_bytes, gigabytes
 
 MOST_ENTRIES = 2**30
+MOST_SETTING = 2**20  # entries of anything that is not as large as the channel
+_WIDEST = np.dtype(np.complex128)  # a limit on entries also limits the bytes to those of so many of these
+_COPIES = 3  # of an array, while it is read, rearranged and checked
 
 
 class RefusedError(Exception):
@@ -22,11 +27,11 @@ def decoding(what: str) -> Iterator[None]:
     try:
         yield
     except RefusedError as error:
-        raise ValueError(f"{what}: {error}") from None
+        raise InputError(f"{what}: {error}") from None
     except MemoryError:
-        raise ValueError(f"{what}: it does not fit in memory") from None
+        raise InputError(f"{what}: it does not fit in memory") from None
     except Exception as error:
-        raise ValueError(f"{what}: the file is cut short or damaged ({error or type(error).__name__})") from error
+        raise InputError(f"{what}: the file is cut short or damaged ({error or type(error).__name__})") from error
 
 
 class Variable(NamedTuple):
@@ -35,22 +40,35 @@ class Variable(NamedTuple):
     name: str
     shape: tuple[int, ...]
     fetch: Callable[[], Any]
+    dtype: np.dtype = _WIDEST
     refusal: str = ""  # why it cannot be read; that matters only if it is asked for
     lists: int = 0  # leading axes that count packets
+    identity: object = None  # equal for two names of one stored object
 
     @classmethod
     def refused(cls, why: str, name: str = "") -> "Variable":
-        return cls(name, (), list, why)
+        return cls(name, (), list, refusal=why)
 
     def check(self) -> "Variable":
         require(not self.refusal, f"cannot read {self.name}: {self.refusal}")
         return self
 
-    def read(self, most: int = MOST_ENTRIES) -> np.ndarray:
-        entries = math.prod(self.check().shape)
-        require(
-            entries <= most, f"{self.name} is too large: {entries:,} entries {self.shape}, and the limit is {most:,}"
-        )
+    def obstacle(self, most: int) -> str:
+        """Why it cannot be read with this limit on its entries, or ""."""
+        entries, most = math.prod(self.shape), min(most, MOST_SETTING) if self.dtype.hasobject else most
+        size, room = entries * self.dtype.itemsize, max(most, MOST_SETTING) * _WIDEST.itemsize
+        if entries > most:
+            return f"it is too large: {entries:,} entries {self.shape}, and the limit is {most:,}"
+        if size > room:
+            return f"it is too large: {size:,} bytes in entries of {self.dtype.itemsize:,}, and the limit is {room:,}"
+        if size > MOST_SETTING and _COPIES * size > (free := free_bytes()):
+            need = f"it needs about {gigabytes(_COPIES * size)} of memory, and {gigabytes(free)} are free"
+            return f"{need}; save fewer channels or samples to a file"
+        return self.refusal
+
+    def read(self, most: int) -> np.ndarray:
+        why = self.obstacle(most)
+        require(not why, f"cannot read {self.name}: {why}")
         with decoding(f"cannot read {self.name}"):
             return np.asarray(self.fetch())
 
@@ -89,7 +107,8 @@ def _stacked(name: str, lead: tuple[int, ...], items: list[Variable]) -> Variabl
             whole[k] = x
         return whole.reshape(*lead, *whole.shape[1:])
 
-    return Variable(name, (*lead, *model.shape), fetch, lists=len(lead) + model.lists)
+    widest = max((item.dtype for item in items if not _is_empty(item)), key=lambda dtype: dtype.itemsize)
+    return Variable(name, (*lead, *model.shape), fetch, widest, lists=len(lead) + model.lists)
 
 
 def flattened(name: str, node: Node) -> Iterator[Variable]:

@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jax.typing import ArrayLike
 from tqdm import tqdm
 
+from .._notice import InputError
 from .._numerics import require
 from .atomic import FilePath, check_output, replacing
 
@@ -27,10 +28,10 @@ def read_sweep(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if version <= FORMAT_VERSION:
             return saved["settings"], {name: np.array(rows, float) for name, rows in saved["results"].items()}
     except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from error
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
     except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is not a saved sweep ({error})") from error
-    raise ValueError(
+        raise InputError(f"{path} is not a saved sweep ({error})") from error
+    raise InputError(
         f"{path} has format version {version}, newer than the {FORMAT_VERSION} of this release; upgrade wtmp-jax"
     )
 

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._notice import InputError
 from .._numerics import require
-from .stored import Variable
+from .encodings import refuse_unsigned
+from .stored import MOST_ENTRIES, MOST_SETTING, Variable
 
-_MOST_SETTING = 2**20  # entries of anything but the channel
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 
 
@@ -21,6 +22,8 @@ def find(variables: list[Variable], name: str) -> Variable | None:
     for fold in (str, str.casefold):
         for matches in (str.__eq__, lambda whole, end: whole.endswith("/" + end)):
             found = [variable for variable in variables if matches(fold(_spelling(variable.name)), fold(name))]
+            found = [x for x in found if not x.refusal] or found
+            found = found[:1] + [x for x in found[1:] if x.identity is None or x.identity != found[0].identity]
             names = " and ".join(variable.name for variable in found)
             require(
                 len(found) < 2, f"{names} could each be {name}; name one with --variable, or give the value by its flag"
@@ -34,7 +37,7 @@ def numbers(variables: list[Variable], name: str) -> np.ndarray | None:
     """A setting, without MATLAB's axes of length 1."""
     if (variable := find(variables, name)) is None:
         return None
-    values = variable.read(_MOST_SETTING)
+    values = variable.read(MOST_SETTING)
     if values.dtype.kind == "c" and not values.imag.any():
         values = values.real
     require(values.dtype.kind in "biuf", f"{variable.name} must hold real numbers, not {values.dtype}")
@@ -49,7 +52,7 @@ def numbers(variables: list[Variable], name: str) -> np.ndarray | None:
 def text(variables: list[Variable], name: str) -> str | None:
     if (variable := find(variables, name)) is None:
         return None
-    values = variable.read(_MOST_SETTING).ravel().tolist()
+    values = variable.read(MOST_SETTING).ravel().tolist()
     words = [value.decode(errors="replace") if isinstance(value, bytes) else value for value in values]
     return ",".join(words) if words and all(isinstance(word, str) for word in words) else None
 
@@ -87,7 +90,7 @@ class Channel(NamedTuple):
                 )
                 return cls((real, imaginary))
         held = ", ".join(f"{variable.name} {variable.shape}" for variable in variables[:12]) or "nothing"
-        raise ValueError(f"there is no variable {name!r}; name the channel with --variable. The file holds {held}")
+        raise InputError(f"there is no variable {name!r}; name the channel with --variable. The file holds {held}")
 
     @property
     def name(self) -> str:
@@ -99,7 +102,7 @@ class Channel(NamedTuple):
 
     def read(self) -> np.ndarray:
         """The values as stored: complex wherever the file marks two parts, else as they are."""
-        parts = [part.read() for part in self.parts]
+        parts = [part.read(MOST_ENTRIES) for part in self.parts]
         if fields := parts[0].dtype.names:
             folded = {field.casefold(): field for field in fields}
             pair = next((pair for pair in _PARTS if set(pair) == set(folded)), None)
@@ -107,6 +110,8 @@ class Channel(NamedTuple):
         for part in parts:
             kinds = "iufc" if len(parts) == 1 else "iuf"
             require(part.dtype.kind in kinds, f"{self.name} must be an array of numbers, not of {part.dtype}")
+            if len(parts) == 2:
+                refuse_unsigned(self.name, part.dtype)
         return joined(*parts) if len(parts) == 2 else parts[0]
 
 

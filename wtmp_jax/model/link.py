@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from .._notice import InputError
 from .._numerics import LIGHT_SPEED, Derived, is_traced, require
 from .aperture import Aperture
 from .band import Band
@@ -127,7 +128,7 @@ class Link(Derived):
             values = values.checked()
             _survey = _Survey.of(values)
         elif _survey is None:
-            raise ValueError(
+            raise InputError(
                 "a Link cannot be built from traced values; build it outside jit, vmap and grad, "
                 "and change it inside with dataclasses.replace"
             )
@@ -253,5 +254,5 @@ def check_link(link: Link) -> Link:
 
 def aperture_of(link: Link) -> Aperture:
     if (aperture := check_link(link).aperture) is None:
-        raise ValueError("this method needs bs_positions; without them use 'auto', 'linear' or 'hold'")
+        raise InputError("this method needs bs_positions; without them use 'auto', 'linear' or 'hold'")
     return aperture

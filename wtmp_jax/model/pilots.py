@@ -10,6 +10,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from .._numerics import is_traced, require
+from .stamps import check_stamps
 
 _COARSE_S, _FINE_S = 2.0**8, 2.0**-14
 _EVEN = 2e-5  # slots: times this near whole slots are taken to be whole
@@ -42,8 +43,8 @@ def _in_parts(time_s: ArrayLike) -> Any:
     require(times.dtype.kind in "iuf", f"time_s must be real numbers of seconds, not {times.dtype}")
     require(np.isfinite(times).all(), "time_s holds a value that is not finite")
     times = times.astype(float)
-    if times.ndim and (late := np.argwhere(np.diff(times) <= 0)).size:
-        raise ValueError(f"time_s must rise, but sample {late[0, -1] + 1} is not later than the one before")
+    if times.ndim and times.shape[-1] > 1:
+        check_stamps(times)
     coarse = np.round(times / _COARSE_S) * _COARSE_S
     fine = np.round((times - coarse) / _FINE_S) * _FINE_S
     return np.stack([coarse, fine, times - coarse - fine], -1)
