@@ -26,6 +26,7 @@ from .state import Fit
 from .task import Task
 
 _SEVERAL = 12  # crowded paths from which the clusters are worth a try
+_WORSE = 0.5  # nats per entry: far more than one sample fewer, or other paths at the same noise, can explain
 _FEW_SITES = 16  # on a larger array, a full fit resolves enough of the rays to repay its time
 
 
@@ -55,7 +56,11 @@ def _counted(task: Task, fits: Fits, fit: Fit, effort: Effort) -> Fits:
     alone &= effort.brief
     sure = (fits.done == 0) & beyond_doubt(fit, task.sampling, task.price(fit))
     earlier = jax.tree.map(partial(jnp.where, alone | sure), fit, fits.later)
-    return Fits(earlier, fit, fits.done + jnp.where(alone | sure, 2, 1), fits.crowded | crowded, alone, ~sure)
+    # A second fit that took the outliers for signal says nothing about the first.
+    missed = jnp.any(earlier.radio.outliers & ~fit.radio.outliers)
+    misled = (fits.done > 0) & missed & (task.score(fit) - task.score(earlier) > task.entries * _WORSE)
+    later, done = jax.tree.map(partial(jnp.where, misled), earlier, fit), fits.done + jnp.where(alone | sure, 2, 1)
+    return Fits(earlier, later, done, fits.crowded | crowded, alone, ~sure & ~misled)
 
 
 @light_stage

@@ -25,6 +25,7 @@ from .groups import separation
 from .rounds import Effort, Round, one_round
 from .settings import Settings, recipe_of
 from .state import Fit, Hardware, Table
+from .subbands import with_subbands
 from .synchrony import synchronised
 from .task import Task
 
@@ -33,6 +34,7 @@ _RIVAL_ROWS = 5  # plain paths for each of the first search, past which a plain 
 _RICH_PRICE = 0.25  # of that of a path: it has a few more unknowns, under tight priors
 _OCCAM = 3.0  # nats for each factor e in the energy of a path: about half its real unknowns
 _LEAST_TO_SYNCHRONISE = 4  # samples
+_LEAST_FOR_SUBBANDS = 12  # tones
 _SMOOTH = 0.95  # the mean cosine of the second differences of a phase
 _STALLED = 0.5  # of the power, left unexplained
 _MIMICRY = 0.25  # paths for each true one and each sample: so many come near to standing in for any clock
@@ -130,6 +132,10 @@ def search(
     )
     chex.assert_shape(task.measured.data, sizes)
     first, fresh = _untried(start)
+    if recipe.filter and task.band.regular and task.band.size >= _LEAST_FOR_SUBBANDS:
+        stepped = partial(with_subbands, task.measured.data, sampling, task.band, start.radio)
+        start = start._replace(radio=when(fresh, stepped, start.radio, usual=True))
+        first = first._replace(best=start)
     if recipe.sample_offsets and sampling.pattern.combiner is None and len(sampling.slots) >= _LEAST_TO_SYNCHRONISE:
         guess = partial(synchronised, task.measured.data, sampling, task.band, start.radio)
         radio = when(fresh, guess, start.radio, usual=True)

@@ -69,13 +69,19 @@ def _tonal(series: Complex[Array, "trial cell offset slot"], sampling: Sampling)
     return jnp.sum(best / (count * size + tiny(size)), 1) / (jnp.sum(size, 1) + tiny(size))
 
 
-@stage
-def _strong_beams(data: Array, sampling: Sampling, band: Lattice) -> tuple[Array, Array, Array, Array]:
-    """Also the share of their power that is in tones, how steady their phase is, and whether both are too low."""
+def strongest_beams(
+    data: Float[Array, "site channel slot tone"], sampling: Sampling
+) -> Complex[Array, "beam slot tone"]:
     data, taper = join(kept(data, sampling)), jnp.hanning(len(data) + 2)[1:-1].astype(sampling.tones.dtype)
     beams = jnp.fft.fft(times(data, taper[:, None, None, None]).transpose(1, 2, 3, 0))
     channel, beam = jnp.divmod(_peaks(abs2(beams).sum((1, 2)), _BEAMS), len(data))
-    beams = beams[channel, :, :, beam]
+    return beams[channel, :, :, beam]
+
+
+@stage
+def _strong_beams(data: Array, sampling: Sampling, band: Lattice) -> tuple[Array, Array, Array, Array]:
+    """Also the share of their power that is in tones, how steady their phase is, and whether both are too low."""
+    beams = strongest_beams(data, sampling)
     raw = _cells(beams, sampling, band)
     series, tonal = raw[:, _STEPS], _tonal(raw[None], sampling)[0]
     bends = series[:, 2:] * series[:, :-2] * series[:, 1:-1].conj() ** 2
