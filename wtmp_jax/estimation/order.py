@@ -1,7 +1,8 @@
 """Whether the channel looks like waves that cross the array as its positions describe it.
 
-A wavefront matches a delay tap best when the elements are in their true order. So the given order is held against
-the other usual ones, and against random phases.
+A wavefront matches a cell in delay and Doppler best when the elements are in their true order. So the given order is
+held against the other usual ones, and against random phases. Many rays in one cell look like random phases too, but
+they also make the magnitudes fade over the array, and no order of the elements changes those.
 """
 
 import itertools
@@ -10,6 +11,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from .._numerics import abs2, as_complex, cast, phasor, tiny
@@ -28,13 +30,15 @@ CAUSES = (
     "not calibrated",
 )
 _LEAST_SITES = 16
-_SNAPSHOTS = _TAPS = 8
-_CHANCE = 1.5  # times the match under random phases
-_BETTER, _MUCH_BETTER = 1.42, 1.6  # times the given order's match; the first will do for an order that is `_GOOD`
-_GOOD, _VOTES = 0.45, 6  # the share of a snapshot in one wavefront, and the snapshots that must prefer that order
+_CELLS = 8
+_SCOUTS = 32  # antennas on which the cells are looked for
+_CHANCE = 2.0  # times the match under random phases
+_BETTER = 0.55  # by how much of the given order's match another must win in one cell; in n cells, 1/√n of that
+_FLAT = 9.0  # nats: the magnitudes of `_CELLS` fading cells are so flat by chance less than once in 1,000
+_CLUSTER = 0.1  # the least share of a cell that the strongest of a cluster's rays would hold
 _MEASURED = 0.8
-_WEAKEST = 0.05  # of the strongest tap
-_ABOVE_NOISE = 3.0  # the power of a tap over that of a quiet one
+_WEAKEST = 0.05  # of the strongest cell
+_ABOVE_NOISE = 3.0  # the power of a cell over that of a quiet one
 
 
 def can_check(link: Link, pilots: Pilots) -> bool:
@@ -55,25 +59,40 @@ def _usual_orders(aperture: Aperture) -> list[np.ndarray]:
     return list(np.unique(orders, axis=0).reshape(-1, *aperture.antenna.shape))
 
 
-def _snapshots(h: Array, link: Link) -> tuple[Array, Array]:
-    """[snapshot, bs]: the strongest delay taps, each from another sample, and whether they stand above the noise."""
-    rows = h.reshape(-1, *h.shape[2:])
-    live = jnp.any(rows != 0, (1, 2))
-    spread = np.arange(_SNAPSHOTS) * jnp.sum(live) // _SNAPSHOTS
-    rows = rows[jnp.argsort(~live, stable=True)[spread]][..., link.band.order]
+def _cells(h: Array, link: Link) -> tuple[Array, Array]:
+    """[cell, bs] at unit norm: the peaks in delay and Doppler. Also their weights, which are 0 for noise."""
+    h = h[:, jnp.argmax(jnp.sum(abs2(h), (0, 2, 3)))][..., link.band.order]
     count = min(2 * link.band.lattice.size, 256)
     wide = 2 * link.band.lattice.size > count  # then a part of the band will do
     tones = link.band.offset[: count // 2 if wide else None]
-    taps = rows[..., : len(tones)] @ phasor(tones[:, None] * jnp.arange(count, dtype=tones.dtype)[None] / count)
-    power = jnp.mean(abs2(taps), (0, 1))
-    peaks = jnp.where((power >= jnp.roll(power, 1)) & (power >= jnp.roll(power, -1)), power, 0)
-    strongest, index = lax.top_k(peaks, min(_TAPS, count))
-    index = index[np.arange(len(index)) % jnp.maximum(jnp.sum(strongest > _WEAKEST * strongest[0]), 1)]
-    chosen = taps[np.arange(_SNAPSHOTS), :, index[np.arange(_SNAPSHOTS) % len(index)]]
-    # Taps can all be filled, and then the samples may still show that few signatures hold the power.
-    unit = chosen * lax.rsqrt(jnp.sum(abs2(chosen), 1, keepdims=True) + tiny(h)).astype(h.dtype)
-    related = jnp.sum(abs2(unit @ unit.conj().T)) - _SNAPSHOTS > _SNAPSHOTS**2 * (0.2 + 3 / h.shape[2])
-    return unit, (strongest[0] > _ABOVE_NOISE * jnp.min(power)) | related
+    h, to_taps = h[..., : len(tones)], phasor(tones[:, None] * jnp.arange(count, dtype=tones.dtype)[None] / count)
+    power = jnp.sum(abs2(jnp.fft.fft(h[:, :: -(-h.shape[1] // _SCOUTS)] @ to_taps, 2 * len(h), 0)), 1)
+    around = jnp.stack([jnp.roll(power, shift, (0, 1)) for shift in itertools.product((-1, 0, 1), repeat=2)])
+    strongest, index = lax.top_k(jnp.where(power >= around.max(0), power, 0).ravel(), _CELLS)
+    doppler, tap = jnp.divmod(index, count)
+    to_dopplers = phasor(-(doppler[:, None] * np.arange(len(h))[None]).astype(tones.dtype) / (2 * len(h)))
+    cells = jnp.einsum("tbc,ct->cb", h @ to_taps[:, tap], to_dopplers)
+    unit = cells * lax.rsqrt(jnp.sum(abs2(cells), 1, keepdims=True) + tiny(h)).astype(h.dtype)
+    least = jnp.maximum(_WEAKEST * strongest[0], _ABOVE_NOISE * jnp.sort(power.ravel())[power.size // 4])
+    weight = jnp.where(strongest > least, strongest, 0)
+    return unit, weight / (weight.sum() + tiny(weight))
+
+
+def _flatness(power: Array, share: Array) -> Array:
+    """[cell]: the log-likelihood ratio for power[cell, polarization, site] fading less than a sum of waves can.
+
+    Waves with the shares p of the power give Nakagami's m = 1/(1 - Σp²), and Σp² is at most the largest `share`.
+    """
+    live = power > 0
+    relative = jnp.where(live, power / jnp.mean(power, 2, where=live, keepdims=True), 1)
+    count = jnp.maximum(live.sum((1, 2), power.dtype), 1)
+    spread = -jnp.sum(jnp.log(relative), (1, 2)) / count
+
+    def likelihood(m: Array) -> Array:
+        return count * (m * jnp.log(m) - gammaln(m) - m * (1 + spread))
+
+    most = 1 / jnp.maximum(1 - share, 1e-3)
+    return likelihood(jnp.maximum(1 / (2 * jnp.maximum(spread, 1e-3)), most)) - likelihood(most)
 
 
 @driver
@@ -84,20 +103,20 @@ def misorder(h: ArrayLike, link: Link, pilots: Pilots, grid: PolarGrid) -> Array
     h = h if pilots.observed is None else jnp.where(jnp.broadcast_to(pilots.observed, h.shape), h, 0)
     h, link = jnp.where(jnp.isnan(h), 0, h), cast(link, h.dtype)
     h = jnp.where(jnp.all(h[:1] == h[-1:], (0, 1, 2), keepdims=True) & jnp.any(h[0] != h[-1]), 0, h)  # stuck tones
-    aperture, (snapshots, clear) = aperture_of(link), _snapshots(normalised(h)[0], link)
+    aperture, (cells, weight) = aperture_of(link), _cells(normalised(h)[0], link)
     search, sites = PolarSearch(grid, aperture), len(aperture.points)
     given = jnp.where(aperture.antenna < 0, len(aperture.place), aperture.antenna)
     orders = jnp.stack([given, given, *(x.astype(given.dtype) for x in _usual_orders(aperture))])
-    views = jnp.take(snapshots, orders, 1, fill_value=0)
-    scrambled = np.exp(2j * np.pi * np.random.default_rng(0).random((1, 1, sites))).astype(views.dtype)
-    views = views.at[:, 1].multiply(scrambled).reshape(-1, *given.shape)
-    power = lax.map(lambda x: jnp.max(search.power(x)), views, batch_size=max(1, 2**18 // search.size // len(given)))
-    shares = power.reshape(_SNAPSHOTS, -1) / sites
-    means = shares.mean(0)
-    own, chance, rival = means[0], means[1], jnp.argmax(means.at[1].set(0))
-    good = (means[rival] > _GOOD) & (sites > _LEAST_SITES)  # on so few, a cluster can look like one wave in any order
-    better = means[rival] > own * jnp.where(good, _BETTER, _MUCH_BETTER).astype(own.dtype)
-    swapped = better & (jnp.sum(shares[:, rival] > shares[:, 0]) >= _VOTES) & (means[rival] > 2 * _CHANCE * chance)
-    cause = jnp.where(swapped, 1, jnp.where(clear & (own < _CHANCE * chance), 2, 0))
+    views = jnp.take(cells, orders, 1, fill_value=0)
+    scrambled = np.exp(2j * np.pi * np.random.default_rng(0).random((_CELLS, 1, sites))).astype(views.dtype)
+    flat = views.at[:, 1].set(views[:1, 1] * scrambled).reshape(-1, *given.shape)
+    power = lax.map(lambda x: jnp.max(search.power(x)), flat, batch_size=max(1, 2**18 // search.size // len(given)))
+    shares = power.reshape(_CELLS, -1) / sites
+    means, chance = weight @ shares, shares[:, 1].mean()
+    own, rival = means[0], jnp.max(means.at[1].set(0))
+    waves = jnp.sum(_flatness(abs2(views[:, 0]), shares[:, 0]), where=weight > 0)
+    swapped = (rival > own * (1 + _BETTER * jnp.linalg.norm(weight))) & (rival > _CHANCE * chance)
+    lost = weight.any() & (own < _CHANCE * chance) & ((waves > _FLAT) | (own < _CLUSTER))
     # A pattern that leaves out much of the array has a look of its own.
-    return jnp.where(jnp.mean(snapshots != 0, dtype=own.dtype) > _MEASURED, cause, 0)
+    measured = jnp.mean(h != 0, where=jnp.any(h != 0, 2, keepdims=True), dtype=own.dtype)
+    return jnp.where(measured > _MEASURED, jnp.where(swapped, 1, jnp.where(lost, 2, 0)), 0)
