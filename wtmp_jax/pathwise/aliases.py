@@ -12,19 +12,19 @@ from ..model.sampling import Sampling
 from .evidence import MARGIN, Said
 from .state import Fit, Table
 
-_TURNS = np.arange(-16, 17)  # periods that a Doppler may hide
-_SURE = 0.95
+TURNS = np.arange(-16, 17)  # periods that a Doppler may hide
+SURE = 0.95
 _LEAST_SPEED = 1.6  # cycles a tick: the narrowest prior under which aliases are weighed
-_TIE = 0.02  # cycles a tick by which a drift may miss its Doppler
+TIE = 0.02  # cycles a tick by which a drift may miss its Doppler
 _CLOCK_STEPS = 32
 
 
 def _aliases(table: Table, sampling: Sampling, clock: Array, width: Array | float) -> tuple[Array, Array]:
     """[path, alias]: the Dopplers, and their log posteriors up to a constant."""
     doppler, period = table.terms.doppler[:, None], sampling.pattern.doppler_period
-    candidates = doppler + period * (_TURNS[None].astype(doppler.dtype) - jnp.round(doppler / period))
+    candidates = doppler + period * (TURNS[None].astype(doppler.dtype) - jnp.round(doppler / period))
     prior = -((candidates / width) ** 2) / 2
-    return candidates, Said(table, "drift").likelihood(candidates + clock, _TIE) + prior - logsumexp(
+    return candidates, Said(table, "drift").likelihood(candidates + clock, TIE) + prior - logsumexp(
         prior, 1, keepdims=True
     )
 
@@ -41,7 +41,7 @@ def dealiased(fit: Fit, sampling: Sampling) -> tuple[Array, Array]:
     table, (candidates, chances) = fit.table, alias_chances(fit, sampling)
     doppler = jnp.take_along_axis(candidates, jnp.argmax(chances, 1)[:, None], 1)[:, 0]
     gap2 = (table.estimate.drift - fit.beliefs.clock - doppler) ** 2
-    return doppler, (jnp.max(chances, 1) > _SURE) & ((gap2 * table.information.drift < 25) | (gap2 < 0.01))
+    return doppler, (jnp.max(chances, 1) > SURE) & ((gap2 * table.information.drift < 25) | (gap2 < 0.01))
 
 
 def last_slots(sampling: Sampling) -> Float[Array, " ue"]:
@@ -64,7 +64,7 @@ def drift_prior(table: Table, sampling: Sampling, clock: Array, alone: Array) ->
     """Whether delays drift, and how fast. They do in nature, so a simulator that leaves it out has to be caught."""
     speeds, said = jnp.asarray([0.2, 0.4, 0.8, 1.6, 3.2, 6.4], alone.dtype), Said(table, "drift")
     tied = jax.vmap(lambda speed: logsumexp(_aliases(table, sampling, clock, speed)[1], 1), out_axes=1)(speeds)
-    evidence = said.evidence(jnp.concatenate([said.likelihood(0.0, _TIE), tied], 1), 4.0, alone)
+    evidence = said.evidence(jnp.concatenate([said.likelihood(0.0, TIE), tied], 1), 4.0, alone)
     choice = jnp.argmax(evidence.at[0].add(-MARGIN))
     return choice > 0, speeds[choice - 1]
 

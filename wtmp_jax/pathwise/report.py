@@ -12,8 +12,9 @@ from ..model.paths import MOST_RICH, PathSet
 from ..model.sampling import Sampling
 from ..model.terms import Terms
 from ..model.visibility import shade
-from .aliases import dealiased, unaliased
+from .aliases import SURE, dealiased, unaliased
 from .evidence import turn_information
+from .references import delays_are_absolute
 from .state import PINNED, Fit, Table
 
 _VAGUE_DEG = 30.0  # an angle less certain than this counts as unknown
@@ -97,7 +98,8 @@ def report(fit: Fit, sampling: Sampling, link: Link) -> FoundPaths:
 
     (doppler, sure), period = dealiased(fit._replace(table=table), sampling), sampling.pattern.doppler_period
     in_step = ~fit.radio.unsynchronised  # or all Dopplers share an unknown offset
-    sure &= beliefs.drifts & table.active & in_step
+    absolute = jnp.where(beliefs.drifts & in_step, delays_are_absolute(fit, sampling), 0)
+    sure &= table.active & (absolute > SURE)
     doppler = jnp.where(sure, doppler, terms.doppler - period * jnp.round(terms.doppler / period))
     table = unaliased(table, doppler, sampling)
     terms = table.terms
@@ -107,7 +109,7 @@ def report(fit: Fit, sampling: Sampling, link: Link) -> FoundPaths:
     )
     closing_variance = jnp.where(sure, table.variance.doppler, table.variance.drift)
     speed, speed_error = _velocities(table, at_carrier, closing_variance, sampling)
-    known = (ranged & ((beliefs.drifts & in_step) | ~moves))[:, None]
+    known = (ranged & ((absolute > 0.5) | ~moves))[:, None]
 
     later, faster = (x[0] for x in jax.jvp(lambda t: later_phase(terms, moves, t[None]), (now,), (jnp.ones_like(now),)))
     delay = terms.delay - terms.drift * now * sampling.relative_spacing

@@ -1,0 +1,53 @@
+"""Whether the drift of a delay may be read as the path's true Doppler.
+
+In nature the two are equal. A simulator may instead hold the delays fixed, or count them from that of the direct path,
+so that all drifts share an offset. The direct path is then the earliest, or else it is blocked and the offset unknown.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..model.sampling import Sampling
+from .aliases import TIE, TURNS
+from .evidence import Said, isolation
+from .state import Fit
+
+_ABSOLUTE, _FIXED, _FROM_EARLIEST, _FROM_UNSEEN = 0.65, 0.15, 0.15, 0.05  # the prior of each reading
+_SPEEDS = 0.1 * 2.0 ** np.arange(7)  # cycles a tick: the widths that the Dopplers' prior may have
+_OFFSETS = np.arange(-192, 193) / 48  # periods
+_HARMLESS = 0.2  # periods: such an offset, or such a speed with fixed delays, leads to no wrong alias
+_WITNESSES = 16
+
+
+def delays_are_absolute(fit: Fit, sampling: Sampling) -> Float[Array, ""]:
+    """The posterior probability that they are, or as good as."""
+    table, beliefs, _ = lax.stop_gradient(fit)
+    period, alone = sampling.pattern.doppler_period, isolation(table, beliefs, sampling)
+    rows = lax.top_k(alone * table.power, _WITNESSES)[1]
+    table, votes, real = table.rows(rows), alone[rows], alone.dtype
+    said, doppler, speeds = Said(table, "drift"), table.terms.doppler[:, None], jnp.asarray(_SPEEDS, real)
+    aliases = doppler + period * (TURNS[None].astype(real) - jnp.round(doppler / period))
+
+    def density(x: Array) -> Array:
+        """[..., speed]."""
+        widths = jnp.expand_dims(speeds, range(x.ndim))
+        return jnp.exp(-((x[..., None] / widths) ** 2) / 2) / widths
+
+    def evidence(drifts: Array) -> Array:
+        """[speed], if each alias would drift so. A path that misfits has any Doppler too."""
+        fits = jnp.einsum("pa,pas->ps", jnp.exp(said.likelihood(drifts, TIE)), density(aliases))
+        return said.evidence(jnp.log(fits * period / (2 * np.pi) ** 0.5), 4.0, votes)
+
+    earliest = jnp.argmin(jnp.where(table.active, table.terms.delay, jnp.inf))
+    unseen = period * _OFFSETS.astype(real)
+    offsets = jnp.concatenate([jnp.zeros(1, real), -aliases[earliest], unseen])
+    known = np.repeat([_ABSOLUTE, _FROM_EARLIEST], [1, len(TURNS)])[:, None] * np.ones((1, len(_SPEEDS)))
+    spread = _FROM_UNSEEN * density(unseen) / density(unseen).sum(0, keepdims=True)
+    priors = jnp.concatenate([known.astype(real), spread, jnp.full((1, len(_SPEEDS)), _FIXED, real)])
+    drifts = jnp.concatenate([aliases[None] + offsets[:, None, None], 0 * aliases[None]])
+    posterior = jax.nn.softmax(jax.vmap(evidence)(drifts) + jnp.log(priors), (0, 1))
+    small = jnp.abs(offsets) <= _HARMLESS * period
+    return jnp.sum(posterior[:-1], where=small[:, None]) + jnp.sum(posterior[-1], where=speeds <= _HARMLESS * period)
