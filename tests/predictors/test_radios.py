@@ -58,6 +58,23 @@ def test_a_filter_is_found_and_predicted(seed):
     assert error_db(result.h, future * true)[7] < -40
 
 
+@pytest.mark.parametrize(("tones", "factor"), [(slice(4, None), -1), (slice(8, None), 1j), (slice(4, 12), np.exp(2j))])
+def test_a_turned_subband_is_a_filter_and_adds_no_path(tones, factor):
+    (h, future), true = World.separated(0).episode(LINK), np.ones(16, complex)
+    true[tones] = factor
+    result = run(h * true)
+    assert result.radio.effects == ("filtered",) and result.paths.active.sum() == 4
+    assert error_db(result.h, future * true)[7] < -40
+
+
+@pytest.mark.parametrize("samples", [[3, 7, 8, 12, 15], [2, 5, 11, 13, 14], [0, 1, 2, 3, 4]])
+def test_samples_with_swapped_chains_are_left_out(samples):
+    h, future = World.separated(0).episode(LINK)
+    h[samples] = h[samples][:, :, np.r_[8:16, :8, 16:128]]
+    result = run(h)
+    assert np.flatnonzero(result.radio.outliers.any(1)).tolist() == samples and error_db(result.h, future)[7] < -38
+
+
 @pytest.mark.parametrize(("seed", "phase_deg", "delay_s"), [(0, 5, 0), (1, 45, 1e-9), (2, 360, 2e-8), (3, 0, 5e-9)])
 def test_unsynchronised_samples_are_brought_into_step(seed, phase_deg, delay_s):
     h, future = World.separated(seed, 6).episode(LINK)

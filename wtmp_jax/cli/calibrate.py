@@ -12,7 +12,7 @@ from ..io.atomic import check_output
 from ..io.formats import check_suffix
 from ..io.pilot_keys import items
 from ..pathwise import calibrate
-from . import arguments, output
+from . import arguments, footprint, output
 from .progress import progress
 
 
@@ -37,6 +37,8 @@ def run(options: argparse.Namespace) -> None:
     require(any(has_signal(*x) for x in channels), f"h is all zeros in its last {options.history} samples")
     histories, pilots = zip(*channels, strict=True)
     process.prepare()
+    largest = max(histories, key=np.size)
+    footprint.check_memory(footprint.of_method("auto", largest.shape, largest.itemsize, len(largest)))
     with jax.enable_x64(histories[0].dtype == np.complex128), output.gaps_named_already():
         (radio,) = progress((calibrate(histories, link, pilots=pilots) for _ in range(1)), 1, "calibrating")
     save_calibration(options.output, radio, link)

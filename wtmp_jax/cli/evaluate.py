@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import warnings
 from pathlib import Path
 
@@ -21,13 +22,14 @@ from ..model import Link, Pilots
 from ..model.pilots import on_antennas
 from ..predictors import METHODS, Tracker
 from ..predictors.base import Predictor, Request, refuse_unused
-from . import arguments, output
+from . import arguments, footprint, output
 from .programs import stages_kept
 from .progress import progress
 
 _FORMAT_VERSION = 1
 _GEOMETRIC = ("pad", "wtmp")
 _VOTES = 3
+_SCORING = 8  # copies of a forecast
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -139,6 +141,11 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("the samples after the history are all zeros or not observed, so no error can be measured")
 
     process.prepare()
+    window = on_antennas((options.history, *shape[1:]), tracks[0].pilots.combiner)
+    for name in [*methods, *["auto"] * (options.align == "auto")]:
+        needs = footprint.of_method(name, window, recording.h.itemsize, options.horizon)
+        needs[footprint.HORIZON] += _SCORING * options.horizon * math.prod(window[1:]) * recording.h.itemsize
+        footprint.check_memory(needs)
     errors, similarities = {}, {}
     with jax.enable_x64(recording.h.dtype == np.complex128), stages_kept():
         aligning = options.align == "yes"

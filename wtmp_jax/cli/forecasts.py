@@ -1,5 +1,6 @@
 """Predicts each channel of a file, in the way that is quickest for their size and their number."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -8,14 +9,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._cores import room
+from .._cores import room, room_taken
 from .._notice import InputError
 from ..io.process import cache_folder
 from ..model import Link, Pilots, Radio
 from ..model.pilots import on_antennas
 from ..predictors.base import Prediction, Predictor, Request, refuse_unused, run
+from . import footprint
 from .programs import prepare_ahead, stages_kept
-from .progress import on_all_cores, progress
+from .progress import MOST_THREADS, on_all_cores, progress
 from .workers import in_processes
 
 _LITTLE = 2**20  # entries of one history, up to which optimising takes longer than it saves
@@ -56,14 +58,18 @@ def forecasts(
     job: Job, channels: Sequence[tuple[np.ndarray, Pilots]], label: str, any_level: bool
 ) -> list[Prediction | Exception]:
     """A history that is all zeros gives zeros, with `ok` false. `any_level` leaves it open how hard to optimise."""
+    name, horizon = type(job.predictor).__name__.lower(), job.request.horizon
     for _, pilots in channels:  # a late channel may have pilots that the method refuses
-        name = type(job.predictor).__name__.lower()
         refuse_unused(name, job.predictor.uses, pilots.simplified(job.link.slot_s), job.request)
     h, pilots = channels[0]
-    little = job.predictor.costly_to_compile and math.prod(on_antennas(h.shape, pilots.combiner)) <= _LITTLE
+    shape = on_antennas(h.shape, pilots.combiner)
+    others = 2 * (len(channels) - 1) * horizon * math.prod(shape[1:]) * h.itemsize  # as results, and joined
+    fitting = footprint.check_memory(footprint.of_method(name, shape, h.itemsize, horizon), others)
+    little = job.predictor.costly_to_compile and math.prod(shape) <= _LITTLE
     hasty = little and len(channels) == 1 and any_level
     # Workers get their programs from the cache, and an accelerator belongs to one process.
-    many = little and len(channels) >= _MANY and room() > 1 and cache_folder() and jax.default_backend() == "cpu"
-    with stages_kept(hasty):
+    many = little and len(channels) >= _MANY and cache_folder() and jax.default_backend() == "cpu"
+    with stages_kept(hasty), room_taken() if fitting < min(room(), MOST_THREADS) else contextlib.nullcontext():
+        many = many and room() > 1
         results = (in_processes if many else on_all_cores)(partial(_attempt, job, hasty), list(enumerate(channels)))
         return list(progress(results, len(channels), label))

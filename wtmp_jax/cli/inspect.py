@@ -16,7 +16,7 @@ from ..io.layouts import AXES
 from ..io.pilot_keys import items
 from ..model import Pilots
 from ..transforms.time_frequency import to_delay
-from . import arguments
+from . import arguments, footprint
 
 _SAMPLES = 64  # from the end of the recording
 
@@ -105,6 +105,7 @@ def run(options: argparse.Namespace) -> None:
     process.prepare()
     link, (*batch, samples, users, antennas, tones) = recording.link, recording.h.shape
     whole, pilots = next(x for x in items(recording.h, recording.pilots) if has_signal(*x))
+    footprint.check_memory({footprint.SIZES: whole.nbytes + 5 * whole[-_SAMPLES:].nbytes})
     gaps = Gaps.of(whole, pilots.observed)
     end = np.flatnonzero(gaps.seen.any((1, 2, 3)))[-1] + 1
     window = slice(max(end - _SAMPLES, 0), end)

@@ -16,6 +16,7 @@ from ..io.atomic import check_output
 from ..io.channel_file import MOST
 from ..io.formats import check_room, check_suffix
 from ..io.stored import MOST_ENTRIES
+from . import footprint
 from .arguments import count, real, reals, seed, whole
 
 
@@ -123,6 +124,7 @@ def run(options: argparse.Namespace) -> None:
     require(small, f"a channel of shape {shape} with these rays is too large: the limit is {MOST_ENTRIES:,} entries")
     check_room(options.output, 8 * math.prod(shape))
     process.prepare()
+    footprint.check_memory({footprint.SIMULATED: 1e8 + 4.5 * 8 * math.prod(shape), footprint.RAYS: 8 * work})
     keys = jax.random.split(jax.random.key(options.seed))
     link, others = scene.link(), jax.random.split(jax.random.fold_in(keys[1], 2))
     radio = draw_radio(others[0], link, options.samples, **_given(options, *_RADIO))

@@ -45,8 +45,10 @@ def screened(h: np.ndarray, link: Link, pilots: Pilots, layout: Layout) -> np.nd
         spoilt = tones.junk(part, live)
         junk[number, link.band.order] = spoilt
         h[number][..., junk[number]] = 0
-        if not verdicts and not told and not own.given and not phases_related(np.nan_to_num(h[number, -64:])):
-            warn(_UNRELATED)
+        if not verdicts and not told and not own.given:
+            corner = h[number, -64:, :2, :128][..., link.band.order[live][:128]]  # the test holds seven copies
+            if not phases_related(np.nan_to_num(corner)):
+                warn(_UNRELATED)
         if len(verdicts) < _VOTERS:
             swapped = link.band.lattice.regular and tones.halves_swapped(part, live & ~spoilt)
             verdicts.append(_TAPS if tones.holds_taps(part, live & ~spoilt) else _SWAPPED if swapped else "")

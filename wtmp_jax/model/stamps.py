@@ -5,6 +5,7 @@ import numpy as np
 from .._notice import InputError, warn
 
 COARSE = 0.01  # of a step: more rounding turns a path at the Nyquist rate by over a degree
+_USUAL_STEP_S = 1e-3  # stands in where all stamps are alike
 _DOUBLE = "take the first stamp away from all in double precision, before they are rounded"
 
 
@@ -19,7 +20,7 @@ def check_stamps(times: np.ndarray) -> None:
     """Refuse times[..., sample] that do not rise, and warn of those that single precision has made uneven."""
     steps, rounding = np.diff(times), _single_precision_step(times)
     rises = steps[steps > 0]
-    coarse = rounding > COARSE * (np.median(rises) if rises.size else np.abs(steps).max() or np.inf)
+    coarse = rounding > COARSE * (np.median(rises) if rises.size else np.abs(steps).max() or _USUAL_STEP_S)
     words = f"single precision holds stamps near {np.abs(times).max():g} s only to {rounding:.2g} s"
     if (late := np.argwhere(steps <= 0)).size:
         *channel, sample = late[0]
