@@ -47,3 +47,17 @@ def test_each_column_lands_on_the_axis_that_it_names(tmp_path, header, axes, uni
 def test_a_column_that_is_not_understood_is_named(tmp_path, header, column):
     with pytest.raises(ValueError, match=f"column.*'{column}'"):
         read(tmp_path, header, "xyz")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("header", ["", "x,y,z\n", "x (cm),y (cm),z (cm)\n"])
+def test_typeset_minus_signs_and_units_in_the_cells_are_read(tmp_path, header, encoding):
+    (tmp_path / "a.csv").write_text(header + "0,−6.5 cm,0\n0,−2 cm,4cm\n" * 4, encoding)
+    found = read_positions(tmp_path / "a.csv", None)
+    assert found.places.tolist() == [[0, -6.5, 0], [0, -2, 4]] * 4 and found.unit == "cm"
+
+
+def test_units_that_disagree_are_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y (mm),z\n0,1 cm,0\n0,2 cm,0\n")
+    with pytest.raises(ValueError, match="different units"):
+        read_positions(tmp_path / "a.csv", None)

@@ -54,7 +54,7 @@ def test_the_other_cells_show_which_mark_is_the_decimal_one(tmp_path):
         (["1", "#REF!", "1"], "line 3: '#REF!'"),
         (["####"] * 3, "line 2: '####'"),
         (["high"] * 3, "line 2: 'high'"),
-        (["2.5 mm"] * 3, "line 2: '2.5 mm'"),
+        (["2.5 mm", "2.5 cm", "2.5 mm"], "line 2: '2.5 mm'"),
         (["1", "", "1"], "line 3: column 3 has no value"),
         (['"2,500"'] * 3, "'2,500' may have a thousands separator"),
         (["2,500.5"] * 3, "thousands separator"),

@@ -103,6 +103,7 @@ def read_positions(path: FilePath, unit: str | None) -> Positions:
     table = read_table(path)
     if not (header := _header(table)):
         values = np.transpose(table.numbers(table.numeric_columns))
+        unit = unit or _unit(path, list(table.units.values()))
         if values.shape[1] == 4 and len(values) != 3:
             return Positions(values[:, :3], values[:, 3], unit)
         return Positions(values, None, unit)
@@ -119,4 +120,5 @@ def read_positions(path: FilePath, unit: str | None) -> Positions:
         labels = np.array([cell.casefold() for cell in cells] if None in numeric else numeric)
     places = np.zeros((len(table.rows), 3))
     places[:, ["xyz".index(axis) for axis in columns]] = np.transpose(table.numbers(list(columns.values())))
-    return Positions(places, labels, unit or _unit(path, [header[i] for i in columns.values()]))
+    names = [f"{header[i]} {table.units.get(i, '')}".strip() for i in columns.values()]
+    return Positions(places, labels, unit or _unit(path, names))

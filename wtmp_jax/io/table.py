@@ -1,6 +1,7 @@
 """The cells of a CSV or text table, without its titles, comments, empty rows and totals."""
 
 import csv
+import math
 import re
 import unicodedata
 from itertools import zip_longest
@@ -15,7 +16,7 @@ from . import numerals
 from .atomic import FilePath
 
 _MOST_BYTES = 2**24
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]  # a short table fits many others too
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "latin_1"]  # likeliest first: numbers hint at no language
 _UNIT = re.compile(r"[(\[].*[)\]]|-?|[cmμu]?m|in|inch(es)?|ft|wavelengths?|lambda|λ", re.IGNORECASE)
 _SUMMARY = re.compile(r"((grand |sub)?total|sum|mean|average):?", re.IGNORECASE)
 # Not the errors #N/A, #DIV/0! and ####, nor the labels "Element #" and "Port #3".
@@ -28,6 +29,7 @@ class Table(NamedTuple):
     headings: list[list[str]]  # the lines of text above the numbers
     comments: list[list[str]]  # those above the numbers; `np.savetxt` writes its header as one
     rows: dict[int, list[str]]  # by their line
+    units: dict[int, str]  # by the column whose cells were all written with it
 
     def cells(self, column: int) -> list[str]:
         for line, row in self.rows.items():
@@ -60,8 +62,8 @@ def _lines(path: FilePath) -> list[str]:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     require(len(data) <= _MOST_BYTES, f"{path} is too large for a table: the limit is {_MOST_BYTES:,} bytes")
-    text = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()
-    require(text is not None, f"{path} is no text; save the table as CSV in UTF-8")
+    readings = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
+    text = min(readings, key=lambda reading: _ENCODINGS.index(reading.encoding), default="")
     return [line[:4096] for line in re.sub("[\0\x1a]", "", unicodedata.normalize("NFKC", str(text))).splitlines()]
 
 
@@ -78,10 +80,20 @@ def _names(text: str) -> list[str]:
     return re.findall(r"[^\s,;|(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text)
 
 
+def _take_units_off(table: Table) -> None:
+    for column in table.numeric_columns:
+        rows = [row for row in table.rows.values() if column < len(row) and row[column] != "0"]
+        parts = [re.fullmatch(r"(.*[\d.)]) ?([cm]?m)", row[column]) for row in rows]
+        if len(units := {part and part[2] for part in parts}) == 1 and (unit := units.pop()):
+            table.units[column] = unit
+            for row in rows:
+                row[column] = row[column].removesuffix(unit).strip()
+
+
 def read_table(path: FilePath) -> Table:
     lines = _lines(path)
     bare = [_COMMENT.sub("", line).strip(" ") for line in lines]
-    table = Table(path, _delimiter(bare), [], [], {})
+    table = Table(path, _delimiter(bare), [], [], {}, {})
     reader = csv.reader(bare, delimiter=table.delimiter, skipinitialspace=True)
     try:
         records = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
@@ -100,5 +112,6 @@ def read_table(path: FilePath) -> Table:
             table.headings[-1] = [f"{name} ({unit})" if unit else name for name, unit in pairs]
         else:
             table.headings.append(_names(" ".join(cells)) if table.delimiter == " " else cells)
-    require(table.rows, f"{path} holds no rows of numbers")
+    require(table.rows, f"{path} holds no rows of numbers; a spreadsheet must be saved as CSV")
+    _take_units_off(table)
     return table
