@@ -3,6 +3,7 @@
 import ablation
 import analysis
 import error_constants
+import false_alarms
 import figure2
 import figure3
 import figure4
@@ -32,6 +33,7 @@ SCRIPTS = (
     refinement,
     streets,
     radios,
+    false_alarms,
     small_arrays,
     error_constants,
     ablation,
