@@ -15,6 +15,7 @@ import time
 import traceback
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ HISTORY, HORIZON, SNR_DB = 16, 8, 20.0
 _SAME_DB = {"simulator": -60.0, "gradient": -20.0}  # the most by which a result may differ from the CPU's
 _SAME_FORECAST_DB, _WORSE_DB = -30.0, 1.0  # the same for a forecast, and what it may lose against the truth
 _SLOW_TO_COMPILE = ("motion", "visibility", "squint", "antenna_gains", "filter", "sample_offsets", "outliers")
-_REPEATS = 3
+_REPEATS, _ENOUGH_S = 3, 5.0  # a timing ends after so many runs, or so long
 _COMPILING = 0.7  # of the time limit; after that, what is ready is timed beside what still compiles
 
 Row = dict[str, Any]
@@ -138,17 +139,25 @@ class Report:
             os._exit(bool(wrong))
 
 
-def _on_cpu() -> None:
+def _answer(pipe: Connection, function: Callable[..., Any], *arguments: Any) -> None:
     jax.config.update("jax_platforms", "cpu")
-    make_room(2)
     prepare()
+    pipe.send(function(*arguments))
+
+
+def on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
+    """In a process that never sees the accelerator. If that fails, it prints why, and this raises `EOFError`."""
+    ours, theirs = multiprocessing.Pipe(duplex=False)
+    with theirs:
+        multiprocessing.get_context("spawn").Process(target=_answer, args=(theirs, function, *arguments)).start()
+    return ours.recv()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", type=Path, default=Path("device_check.json"), help="default: %(default)s")
     parser.add_argument("--quick", action="store_true", help="a tiny size: shows that it runs, and no more")
-    parser.add_argument("--limit-s", type=float, default=465, help="when to stop (default: %(default)s)")
+    parser.add_argument("--limit-s", type=float, default=450, help="when to stop (default: %(default)s)")
     options, start = parser.parse_args(), time.monotonic()
     check_output(options.json)
     make_room(cores())
@@ -163,17 +172,17 @@ def main() -> None:
     timer.daemon = True
     timer.start()
 
-    cpu = multiprocessing.get_context("spawn").Pool(max(1, min(4, cores() // 4)), _on_cpu)
-    histories, futures = cpu.apply(drawn, (case,))
+    histories, futures = on_cpu(drawn, case)
     first = case, histories[0], futures[0]
-    references = {name: cpu.apply_async(result_of, (name, *first)) for name in checks}
+    cpu = ThreadPoolExecutor(max(1, cores() // 4))
+    references = {name: cpu.submit(on_cpu, result_of, name, *first) for name in checks}
     compilers = ThreadPoolExecutor(max(1, cores() // 2))
     gradient = compilers.submit(result_of, "gradient", *first)
     programs = {key: compilers.submit(program, name, case, histories[:n]) for key, (name, n) in timings.items()}
 
     def check(name: str) -> Row:
         found = gradient.result() if name == "gradient" else result_of(name, *first)
-        return compared(name, found, references[name].get(), futures[0])
+        return compared(name, found, references[name].result(), futures[0])
 
     def timed(key: str) -> Row:
         (name, count), (run, compile_s) = timings[key], programs[key].result()
@@ -182,9 +191,9 @@ def main() -> None:
             begun = time.monotonic()
             found = run(h).block_until_ready()
             times.append(time.monotonic() - begun)
-            if sum(times) > options.limit_s / 50:
+            if sum(times) > _ENOUGH_S:
                 break
-        row = compared(name, np.asarray(found[0]), references[name].get(), futures[0])
+        row = compared(name, np.asarray(found[0]), references[name].result(), futures[0])
         row |= {"mean_nmse_db": apart_db(np.asarray(found), futures[:count]), "compile_s": compile_s}
         return row | {"run_s": np.round(times, 4).tolist(), "channels_a_second": count / min(times), "busy": busy}
 
