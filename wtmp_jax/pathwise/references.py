@@ -36,9 +36,9 @@ def delays_are_absolute(fit: Fit, sampling: Sampling) -> Float[Array, ""]:
         widths = jnp.expand_dims(speeds, range(x.ndim))
         return jnp.exp(-((x[..., None] / widths) ** 2) / 2) / widths
 
-    def evidence(drifts: Array) -> Array:
-        """[speed], if each alias would drift so. A path that misfits has any Doppler too."""
-        fits = jnp.einsum("pa,pas->ps", jnp.exp(said.likelihood(drifts, TIE)), density(aliases))
+    def evidence(drifts: Array, allowed: Array) -> Array:
+        """[speed], if each allowed alias would drift so. A path that misfits has any Doppler too."""
+        fits = jnp.einsum("pa,pas->ps", jnp.where(allowed, jnp.exp(said.likelihood(drifts, TIE)), 0), density(aliases))
         return said.evidence(jnp.log(fits * period / (2 * np.pi) ** 0.5), 4.0, votes)
 
     earliest = jnp.argmin(jnp.where(table.active, table.terms.delay, jnp.inf))
@@ -48,6 +48,9 @@ def delays_are_absolute(fit: Fit, sampling: Sampling) -> Float[Array, ""]:
     spread = _FROM_UNSEEN * density(unseen) / density(unseen).sum(0, keepdims=True)
     priors = jnp.concatenate([known.astype(real), spread, jnp.full((1, len(_SPEEDS)), _FIXED, real)])
     drifts = jnp.concatenate([aliases[None] + offsets[:, None, None], 0 * aliases[None]])
-    posterior = jax.nn.softmax(jax.vmap(evidence)(drifts) + jnp.log(priors), (0, 1))
+    # Each offset from the earliest path stands for one of its aliases.
+    own = np.concatenate([np.ones((1, len(TURNS))), np.eye(len(TURNS)), np.ones((len(unseen) + 1, len(TURNS)))]) > 0
+    allowed = own[:, None] | (jnp.arange(_WITNESSES) != earliest)[None, :, None]
+    posterior = jax.nn.softmax(jax.vmap(evidence)(drifts, allowed) + jnp.log(priors), (0, 1))
     small = jnp.abs(offsets) <= _HARMLESS * period
     return jnp.sum(posterior[:-1], where=small[:, None]) + jnp.sum(posterior[-1], where=speeds <= _HARMLESS * period)
