@@ -40,7 +40,7 @@ def __getattr__(name: str) -> Any:
     if name in ("channel", "estimation", "evaluation", "io", "transforms"):
         return import_module(f".{name}", __name__)
     homes = (import_module(f".{home}", __name__) for home in ("model", "pathwise", "predictors"))
-    return next(getattr(home, name) for home in homes if name in home.__all__)
+    return globals().setdefault(name, next(getattr(home, name) for home in homes if name in home.__all__))
 
 
 def __dir__() -> list[str]:

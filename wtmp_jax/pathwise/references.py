@@ -19,14 +19,14 @@ _ABSOLUTE, _FIXED, _FROM_EARLIEST, _FROM_UNSEEN = 0.65, 0.15, 0.15, 0.05  # the 
 _SPEEDS = 0.1 * 2.0 ** np.arange(7)  # cycles a tick: the widths that the Dopplers' prior may have
 _OFFSETS = np.arange(-192, 193) / 48  # periods
 _HARMLESS = 0.2  # periods: such an offset, or such a speed with fixed delays, leads to no wrong alias
-_WITNESSES = 16
+_WITNESSES = 64  # the best-measured paths
 
 
 def delays_are_absolute(fit: Fit, sampling: Sampling) -> Float[Array, ""]:
     """The posterior probability that they are, or as good as."""
     table, beliefs, _ = lax.stop_gradient(fit)
     period, alone = sampling.pattern.doppler_period, isolation(table, beliefs, sampling)
-    rows = lax.top_k(alone * table.power, _WITNESSES)[1]
+    rows = lax.top_k(alone * table.power, min(_WITNESSES, len(alone)))[1]
     table, votes, real = table.rows(rows), alone[rows], alone.dtype
     said, doppler, speeds = Said(table, "drift"), table.terms.doppler[:, None], jnp.asarray(_SPEEDS, real)
     aliases = doppler + period * (TURNS[None].astype(real) - jnp.round(doppler / period))
@@ -50,7 +50,7 @@ def delays_are_absolute(fit: Fit, sampling: Sampling) -> Float[Array, ""]:
     drifts = jnp.concatenate([aliases[None] + offsets[:, None, None], 0 * aliases[None]])
     # Each offset from the earliest path stands for one of its aliases.
     own = np.concatenate([np.ones((1, len(TURNS))), np.eye(len(TURNS)), np.ones((len(unseen) + 1, len(TURNS)))]) > 0
-    allowed = own[:, None] | (jnp.arange(_WITNESSES) != earliest)[None, :, None]
+    allowed = (jnp.arange(len(rows)) != earliest)[None, :, None] | own[:, None]
     posterior = jax.nn.softmax(jax.vmap(evidence)(drifts, allowed) + jnp.log(priors), (0, 1))
     small = jnp.abs(offsets) <= _HARMLESS * period
     return jnp.sum(posterior[:-1], where=small[:, None]) + jnp.sum(posterior[-1], where=speeds <= _HARMLESS * period)

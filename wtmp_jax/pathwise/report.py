@@ -98,7 +98,8 @@ def report(fit: Fit, sampling: Sampling, link: Link) -> FoundPaths:
 
     (doppler, sure), period = dealiased(fit._replace(table=table), sampling), sampling.pattern.doppler_period
     in_step = ~fit.radio.unsynchronised  # or all Dopplers share an unknown offset
-    absolute = jnp.where(beliefs.drifts & in_step, delays_are_absolute(fit, sampling), 0)
+    matters = beliefs.drifts & in_step & jnp.any((sure | moves) & table.active)
+    absolute = lax.cond(matters, lambda: delays_are_absolute(fit, sampling), lambda: jnp.zeros_like(beliefs.noise))
     sure &= table.active & (absolute > SURE)
     doppler = jnp.where(sure, doppler, terms.doppler - period * jnp.round(terms.doppler / period))
     table = unaliased(table, doppler, sampling)
