@@ -67,9 +67,8 @@ def forecasts(
     fitting = footprint.check_memory(footprint.of_method(name, shape, h.itemsize, horizon), others)
     little = job.predictor.costly_to_compile and math.prod(shape) <= _LITTLE
     hasty = little and len(channels) == 1 and any_level
-    # Workers get their programs from the cache, and an accelerator belongs to one process.
-    many = little and len(channels) >= _MANY and cache_folder() and jax.default_backend() == "cpu"
     with stages_kept(hasty), room_taken() if fitting < min(room(), MOST_THREADS) else contextlib.nullcontext():
-        many = many and room() > 1
+        # Workers get their programs from the cache, and an accelerator belongs to one process.
+        many = little and len(channels) >= _MANY and room() > 1 and cache_folder() and jax.default_backend() == "cpu"
         results = (in_processes if many else on_all_cores)(partial(_attempt, job, hasty), list(enumerate(channels)))
         return list(progress(results, len(channels), label))

@@ -12,17 +12,21 @@ from ..model.sampling import Sampling
 from .evidence import MARGIN, Said
 from .state import Fit, Table
 
-TURNS = np.arange(-16, 17)  # periods that a Doppler may hide
+_TURNS = np.arange(-16, 17)  # periods that a Doppler may hide
 SURE = 0.95
 _LEAST_SPEED = 1.6  # cycles a tick: the narrowest prior under which aliases are weighed
 TIE = 0.02  # cycles a tick by which a drift may miss its Doppler
 _CLOCK_STEPS = 32
 
 
+def possible_dopplers(table: Table, sampling: Sampling) -> Float[Array, "path alias"]:
+    doppler, period = table.terms.doppler[:, None], sampling.pattern.doppler_period
+    return doppler + period * (_TURNS[None].astype(doppler.dtype) - jnp.round(doppler / period))
+
+
 def _aliases(table: Table, sampling: Sampling, clock: Array, width: Array | float) -> tuple[Array, Array]:
     """[path, alias]: the Dopplers, and their log posteriors up to a constant."""
-    doppler, period = table.terms.doppler[:, None], sampling.pattern.doppler_period
-    candidates = doppler + period * (TURNS[None].astype(doppler.dtype) - jnp.round(doppler / period))
+    candidates = possible_dopplers(table, sampling)
     prior = -((candidates / width) ** 2) / 2
     return candidates, Said(table, "drift").likelihood(candidates + clock, TIE) + prior - logsumexp(
         prior, 1, keepdims=True

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..model.sampling import Sampling
-from .aliases import TIE, TURNS
+from .aliases import TIE, possible_dopplers
 from .evidence import Said, isolation
 from .state import Fit
 
@@ -28,8 +28,8 @@ def delays_are_absolute(fit: Fit, sampling: Sampling) -> Float[Array, ""]:
     period, alone = sampling.pattern.doppler_period, isolation(table, beliefs, sampling)
     rows = lax.top_k(alone * table.power, min(_WITNESSES, len(alone)))[1]
     table, votes, real = table.rows(rows), alone[rows], alone.dtype
-    said, doppler, speeds = Said(table, "drift"), table.terms.doppler[:, None], jnp.asarray(_SPEEDS, real)
-    aliases = doppler + period * (TURNS[None].astype(real) - jnp.round(doppler / period))
+    said, aliases, speeds = Said(table, "drift"), possible_dopplers(table, sampling), jnp.asarray(_SPEEDS, real)
+    count = aliases.shape[1]
 
     def density(x: Array) -> Array:
         """[..., speed]."""
@@ -44,12 +44,12 @@ def delays_are_absolute(fit: Fit, sampling: Sampling) -> Float[Array, ""]:
     earliest = jnp.argmin(jnp.where(table.active, table.terms.delay, jnp.inf))
     unseen = period * _OFFSETS.astype(real)
     offsets = jnp.concatenate([jnp.zeros(1, real), -aliases[earliest], unseen])
-    known = np.repeat([_ABSOLUTE, _FROM_EARLIEST], [1, len(TURNS)])[:, None] * np.ones((1, len(_SPEEDS)))
+    known = np.repeat([_ABSOLUTE, _FROM_EARLIEST], [1, count])[:, None] * np.ones((1, len(_SPEEDS)))
     spread = _FROM_UNSEEN * density(unseen) / density(unseen).sum(0, keepdims=True)
     priors = jnp.concatenate([known.astype(real), spread, jnp.full((1, len(_SPEEDS)), _FIXED, real)])
     drifts = jnp.concatenate([aliases[None] + offsets[:, None, None], 0 * aliases[None]])
     # Each offset from the earliest path stands for one of its aliases.
-    own = np.concatenate([np.ones((1, len(TURNS))), np.eye(len(TURNS)), np.ones((len(unseen) + 1, len(TURNS)))]) > 0
+    own = np.concatenate([np.ones((1, count)), np.eye(count), np.ones((len(unseen) + 1, count))]) > 0
     allowed = (jnp.arange(len(rows)) != earliest)[None, :, None] | own[:, None]
     posterior = jax.nn.softmax(jax.vmap(evidence)(drifts, allowed) + jnp.log(priors), (0, 1))
     small = jnp.abs(offsets) <= _HARMLESS * period

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from .._numerics import abs2, times, tiny
+from .._numerics import TWO_PI, abs2, phasor, times, tiny
 from .._stages import stage
 from ..model.lattice import Lattice
 from ..model.sampling import Sampling
@@ -30,7 +30,7 @@ def _steps(rows: Complex[Array, "row tone"]) -> Float[Array, " tone"]:
     products = jnp.where(tone >= lag, jnp.sum(rows[:, None] * rows[:, before].conj(), 0), 0)
 
     def add_step(_: int, phase: Array) -> Array:
-        left = products * jnp.exp(lax.complex(0 * phase[before], phase[before] - phase[None]))
+        left = products * phasor((phase[before] - phase[None]) / TWO_PI)
         sums = jnp.pad(jnp.cumsum(left * left.sum(1, keepdims=True).conj(), 1), [(0, 0), (1, 0)])
         straddling = jnp.sum(sums[lag - 1, np.minimum(tone + lag, tone.size)] - sums[:, :-1], 0)
         first = jnp.argmax(jnp.abs(straddling) - straddling.real)
@@ -62,7 +62,7 @@ def with_subbands(
     """The radio with that guess for split data, or as it was if the guess does not sharpen the delays."""
     rows = band.fill(strongest_beams(data, sampling)).reshape(-1, band.size)
     phase = _steps(rows)
-    response = jnp.exp(lax.complex(0 * phase, phase))
+    response = phasor(phase / TWO_PI)
     works = lax.cond(
         jnp.any(phase != 0),
         lambda: jnp.diff(lax.map(_fullness, jnp.stack([rows * response.conj()[None], rows])))[0] > _EMPTIER,
