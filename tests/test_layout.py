@@ -34,7 +34,7 @@ from wtmp_jax import predict
 
 link, world, t = make_link(), World.separated(0), np.arange(HISTORY + HORIZON)[:, None, None, None]
 x = np.repeat(np.linspace(0, 1, 64), 2)[:, None]
-profiles = np.exp(-0.03 * t), np.exp(2j * np.pi * 1e-4 * (t - 7.5) ** 3), np.exp(2j * np.pi * 0.8 * x**3), 1
+profiles = np.exp(-0.002 * t**2), np.exp(2j * np.pi * 1e-4 * (t - 7.5) ** 3), np.exp(2j * np.pi * 0.8 * x**3), 1
 alone = (dataclasses.replace(world, gain=world.gain * on).channel(link, t.ravel()) for on in np.eye(4))
 h = sum(path * profile for path, profile in zip(alone, profiles))
 result = predict(noisy(h[:HISTORY], 20), link, HORIZON, "paths")
@@ -85,8 +85,8 @@ def test_an_effect_is_fitted_and_reported_once_its_file_is_there(tmp_path):
     printed = subprocess.check_output([sys.executable, "-c", CHECK], cwd=tmp_path, env=environment)
     count, error_db, values, gain, doppler_hz = json.loads(printed)
     assert count == 4 and error_db < -35
-    np.testing.assert_allclose(values, np.eye(3, 4) * [[0.03], [1e-4], [0.8]], rtol=0.1)
-    assert gain == pytest.approx(np.exp(-0.03 * 15), rel=0.02)
+    np.testing.assert_allclose(values, np.eye(3, 4) * [[0.002], [1e-4], [0.8]], rtol=0.1)
+    assert gain == pytest.approx(np.exp(-0.002 * 15**2), rel=0.02)
     assert doppler_hz == pytest.approx(3e-4 * 7.5**2 / 0.5e-3, rel=0.1)
 
 

@@ -110,4 +110,5 @@ def test_the_hold_out_fit_leaves_out_the_last_sample_that_is_not_jammed():
     h, future = DOUBTFUL.episode(LINK)
     h[-1] += 10 * gaussian(np.random.default_rng(0), *h.shape[1:])
     result = predict(h, LINK, HORIZON)
-    assert result.radio.outliers[-1].all() and error_db(result.h, future)[0] < -35 and result.expected_nmse[0] < 1e-3
+    assert result.radio.outliers[-1].all() and error_db(result.h, future)[0] < -35
+    assert result.weights["paths"][0] > 0.999  # its doubt about that sample raises only the expected error

@@ -151,7 +151,7 @@ def test_the_tracker_follows_hopping_pilots_and_a_wandering_clock():
     state, _ = tracker.start(h[:HISTORY], LINK, pilots=Pilots(observed=observed[:HISTORY]))
     for k in slots[HISTORY:]:
         state, result = tracker.step(state, h[k], Pilots(observed=observed[k]))
-    assert result.radio.unsynchronised and aligned_db(result.h[:1], WORLD.channel(LINK, [len(slots)]))[0] < -40
+    assert result.radio.unsteady and aligned_db(result.h[:1], WORLD.channel(LINK, [len(slots)]))[0] < -40
     with pytest.raises(ValueError, match="time_s with every sample"):
         tracker.step(state, h[-1], Pilots(time_s=1.0))
 

@@ -81,7 +81,11 @@ def test_unsynchronised_samples_are_brought_into_step(seed, phase_deg, delay_s):
     offsets = gains(seed, HISTORY, phase_deg, 0.3)[:, None] * np.exp(-2j * np.pi * np.outer(late, LINK.subcarrier_hz))
     result = run(h * offsets[:, None, None])
     errors = aligned_db(result.h, future)
-    assert result.radio.effects == ("unsynchronised",) and errors[-1] < -33 and candid(result, errors)
+    assert (
+        result.radio.effects == ("unsynchronised" if delay_s else "unsteady",)
+        and errors[-1] < -33
+        and candid(result, errors)
+    )
     assert np.std(np.diff(result.radio.sample_delay_s - late, 2)) < 2e-10
 
 

@@ -75,3 +75,16 @@ def test_the_clock_settles_so_that_more_rounds_change_nothing(seed):
     even, odd = (predict(h, LINK, HORIZON, Paths(max_rounds=rounds)).h for rounds in (20, 21))
     assert aligned_db(even, future).max() < -35
     np.testing.assert_array_equal(even, odd)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_cluster_that_fades_fast_is_no_free_clock(seed):
+    world, rng = World.clustered(seed, 1, 20), np.random.default_rng(seed)
+    angles = {"azimuth_deg": rng.normal(20, 0.05, 20), "elevation_deg": np.zeros(20), "heading": rng.uniform(0, 3, 20)}
+    assert not guessed(dataclasses.replace(world, **angles, distance_m=np.full(20, 1e6)).episode(LINK, seed=seed)[0])
+
+
+def test_phase_noise_on_a_lone_path_adds_no_paths():
+    walk = np.exp(0.1j * np.cumsum(np.random.default_rng(0).normal(size=(16, 1, 1, 1)), 0)).astype(np.complex64)
+    result = predict(World.separated(0, 1).episode(LINK)[0] * walk, LINK, HORIZON, "paths")
+    assert result.radio.effects == ("unsteady",) and result.paths.active.sum() == 1

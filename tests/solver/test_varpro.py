@@ -27,7 +27,10 @@ def test_the_gradient_is_that_of_the_cost_with_and_without_a_visibility_region(x
     @jax.jit
     def gradients(axis):
         data, _, sampling = sampled(History.of(h, link, pilots))
-        subspace, (table, hyper, _) = DelaySubspace.of(delay_basis(sampling), sampling), Fit.empty(sampling, 3, 1)
+        subspace, (table, hyper, _) = (
+            DelaySubspace.of(delay_basis(sampling), sampling),
+            Fit.empty(sampling, link.band.lattice, 3, 1),
+        )
         terms = table.terms.but(cosines=cosines, curvature=curvature, delay=delay, doppler=doppler, drift=drift)
         terms = terms.but(lower=0.3, upper=0.8, log_fade=1, log_softness=-2)
         axes = table.effect_axis.at[:, index_of("visibility")].set(axis)
@@ -54,7 +57,10 @@ def test_at_a_perfect_fit_the_hessian_is_that_of_the_cost_with_the_gains_solved_
     @jax.jit
     def hessians():
         sampling = sampled(History.of(h, link))[2]
-        subspace, (table, hyper, _) = DelaySubspace.of(delay_basis(sampling), sampling), Fit.empty(sampling, 3, 1)
+        subspace, (table, hyper, _) = (
+            DelaySubspace.of(delay_basis(sampling), sampling),
+            Fit.empty(sampling, link.band.lattice, 3, 1),
+        )
         terms = table.terms.but(cosines=cosines, delay=delay, doppler=doppler)
         rows = table.but(active=1, terms=terms, gains=gains, precision=0)
         data = render_smoothly(sampling, rows.paths, hyper.physics, 1, False)

@@ -3,9 +3,11 @@
 from ..model.link import Link
 from ..model.wavefront import Sources, near_field_region, phase_error, steering
 from .arrays import planar_array, polarization_gain
+from .changes import with_changes, with_common_gain, with_diffuse
 from .clusters import circular_spread_deg
 from .hardware import draw_pilots, draw_radio, lasting, measure
 from .rays import Rays, Visibility, add_noise, synthesize
+from .receiver import estimated
 from .scenarios import scenario
 from .scene import Scenario
 from .street import Street
@@ -21,6 +23,7 @@ __all__ = [
     "circular_spread_deg",
     "draw_pilots",
     "draw_radio",
+    "estimated",
     "lasting",
     "measure",
     "near_field_region",
@@ -30,4 +33,7 @@ __all__ = [
     "scenario",
     "steering",
     "synthesize",
+    "with_changes",
+    "with_common_gain",
+    "with_diffuse",
 ]

@@ -57,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--align",
         choices=["auto", "yes", "no"],
         default="auto",
-        help="score after the best common gain, phase and delay (default: if the samples are unsynchronised)",
+        help="score after the best common gain, phase and delay (default: if samples are unsynchronised or unsteady)",
     )
     arguments.add_calibration(parser)
     add("--json", metavar="JSON", help="default: FILE's name with -evaluation.json, in the current folder")
@@ -105,7 +105,7 @@ def _unsynchronised(tracks: list[Track], history: int, horizon: int, starts: ran
     ]
     chosen = windows[:: -(-len(windows) // _VOTES) or 1]
     radios = [track.predicted(judge, window, horizon).radio for track, window in chosen]
-    return 2 * sum(bool(radio and radio.unsynchronised) for radio in radios) >= max(len(chosen), 1)
+    return 2 * sum(bool(radio and radio.unsynchronised | radio.unsteady) for radio in radios) >= max(len(chosen), 1)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -175,7 +175,7 @@ def run(options: argparse.Namespace) -> None:
     if empty.any():
         print(f"Left out, as all zeros: {listed('channel', empty)}.")
     if aligning:
-        why = "The samples are unsynchronised, so every" if options.align == "auto" else "Every"
+        why = "The samples are unsynchronised or unsteady, so every" if options.align == "auto" else "Every"
         print(f"{why} prediction is aligned to the truth in gain, phase and delay before it is scored.")
     if any(np.isnan(x).any() for x in errors.values()):
         print("nan: nothing was measured so far ahead.")

@@ -49,6 +49,16 @@ def _print_sources(column: Mapping[str, np.ndarray], count: int) -> None:
     print_table(rows)
 
 
+def _print_changes(column: Mapping[str, np.ndarray], count: int) -> None:
+    for i in range(count):
+        step_db, age_s, fade_db_s = (float(column[name][i]) for name in ("step_db", "step_age_s", "fade_db_s"))
+        if step_db:
+            way = "rose" if step_db > 0 else "fell"
+            print(f"Path {i + 1} {way} by {abs(step_db):.1f} dB, {1e3 * age_s:.3g} ms before the last sample.")
+        if fade_db_s:
+            print(f"Path {i + 1} {'fades' if fade_db_s > 0 else 'grows'} by {abs(fade_db_s) / 1e3:.3g} dB/ms.")
+
+
 def print_paths(found: FoundPaths, most: int) -> None:
     column, count = path_columns(found), int(np.sum(found.active))
     if not count:
@@ -73,6 +83,7 @@ def print_paths(found: FoundPaths, most: int) -> None:
         _print_sources(column, shown)
     elif not found.free_signatures:
         print("None of these sources is seen to move (velocity 0 m/s), and each is seen by all of the array.")
+    _print_changes(column, shown)
     print("+- is a standard error, ? cannot be fixed from the data, and * is known only up to an alias or an offset.")
     print(found.ambiguity)
 
@@ -95,6 +106,8 @@ def print_radio(radio: Radio) -> None:
             f"The samples are unsynchronised, by {_spread(gain)}, and by {1e9 * np.std(delay_s):.2f} ns in timing.\n"
             "The prediction continues the last measured one, and the expected error is that after alignment."
         )
+    if radio.unsteady:
+        print(f"The samples' common gain changes, by {_spread(gain)}. The expected error includes its next values.")
     if radio.jammed:
         samples = listed("sample", outliers.sum(1) > 0)
         print(f"Outliers, as from a jammer, were left out: {outliers.sum()} tones in {samples} of the history.")

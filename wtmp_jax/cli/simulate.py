@@ -7,15 +7,28 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._numerics import require
-from ..channel import draw_pilots, draw_radio, lasting, measure, scenario
+from ..channel import (
+    Scenario,
+    draw_pilots,
+    draw_radio,
+    estimated,
+    lasting,
+    measure,
+    scenario,
+    with_changes,
+    with_common_gain,
+    with_diffuse,
+)
 from ..channel.scenarios import SCENARIOS
 from ..io import process, save
 from ..io.atomic import check_output
 from ..io.channel_file import MOST
 from ..io.formats import check_room, check_suffix
 from ..io.stored import MOST_ENTRIES
+from ..model import Pilots
 from . import footprint
 from .arguments import count, real, reals, seed, whole
 
@@ -61,6 +74,28 @@ _SWITCHES = {
     "spreading": "amplitudes fall with the distance from their source",
 }
 
+_CHANGES: dict[str, tuple[Callable[[str], Any], str]] = {
+    "blocked_at": (real, "the first sample in which the strongest cluster is blocked"),
+    "blocked_for": (real, "the samples that this lasts (default: for good)"),
+    "blockage_db": (real, "its depth (default: 20)"),
+    "born_at": (real, "the first sample that has the second strongest cluster"),
+    "transition": (real, "the samples that a blockage or a birth takes (default: none)"),
+    "fade_db": (real, "what the strongest cluster loses with each sample"),
+}
+_COMMON: dict[str, tuple[Callable[[str], Any], str]] = {
+    "gain_step_at": (whole(0, 10**9), "the first sample after a step in the gain of all paths"),
+    "gain_step_db": (real, "that step"),
+    "phase_walk_deg": (real, "the standard deviation of each step of a common phase that walks"),
+}
+_DIFFUSE: dict[str, tuple[Callable[[str], Any], str]] = {
+    "diffuse_db": (real, "the power of diffuse multipath, relative to the rays'"),
+    "decay_s": (real, "the delay over which that falls to 1/e (default: 2e-7)"),
+}
+_RECEIVER: dict[str, tuple[Callable[[str], Any], str]] = {
+    "interpolated": (count, "only every so many tones are measured, with straight lines between them"),
+    "denoised_s": (real, "only the delays from 0 to this are kept"),
+    "clipped_at": (real, "I and Q are limited to so many of their standard deviations"),
+}
 _RADIO: dict[str, tuple[Callable[[str], Any], str]] = {
     "antenna_phase_deg": (real, "of each antenna's phase error"),
     "antenna_gain_db": (real, "of each antenna's gain error"),
@@ -97,6 +132,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--snr-db", type=_or_none(real), default=20.0, help="of the pilots, per entry, or none (default: %(default)s)")
     add("--seed", type=seed, default=0, help="of the channel and the noise (default: 0)")
     groups = {"changing the scenario": _SETTINGS, "the radio, by standard deviations": _RADIO, "the pilots": _PILOTS}
+    groups |= {"a channel that changes": _CHANGES | _COMMON | _DIFFUSE, "the receiver's estimates": _RECEIVER}
     adders = [parser.add_argument_group(title, argument_default=argparse.SUPPRESS).add_argument for title in groups]
     for add, settings in zip(adders, groups.values(), strict=True):
         for name, (parse, text) in settings.items():
@@ -107,11 +143,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     adders[2]("--in-turn", action="store_true", help="one user antenna sounds in each sample")
 
 
+def _channel(options: argparse.Namespace, scene: Scenario, key: Array, pilots: Pilots) -> Array:
+    """Without the radio and the noise."""
+    link, changes, keys = scene.link(), _given(options, *_CHANGES), jax.random.split(jax.random.fold_in(key, 3))
+    slots = np.arange(options.samples) if pilots.time_s is None else pilots.time_s / scene.slot_s
+    if changes or pilots.time_s is not None:
+        h = scene.channel(with_changes(scene.draw(key), **changes), slots)
+    else:
+        h = scene.simulate(key, options.samples)
+    if "diffuse_db" in options:
+        doppler_hz = scene.speed_kmh / 3.6 / link.wavelength_m
+        h = with_diffuse(keys[0], h, link, doppler_hz=doppler_hz, slots=slots, **_given(options, *_DIFFUSE))
+    return with_common_gain(keys[1], h, **common) if (common := _given(options, *_COMMON)) else h
+
+
 def run(options: argparse.Namespace) -> None:
     check_suffix(options.output)
     check_output(options.output)
     scene = scenario(options.scenario, **_given(options, *_SETTINGS, *_SWITCHES))
     require("jammer_db" not in options or getattr(options, "bursts", 0), "--jammer-db needs --bursts")
+    require("decay_s" not in options or "diffuse_db" in options, "--decay-s needs --diffuse-db")
+    for name, sample in _given(options, "blocked_at", "born_at", "gain_step_at").items():
+        require(0 <= sample < options.samples, f"--{name.replace('_', '-')} must be from 0 to {options.samples - 1}")
+    require(
+        not (_given(options, "interpolated", "denoised_s") and _given(options, "hops", "comb")),
+        "--interpolated and --denoised-s need all tones, so they do not go with --hops or --comb",
+    )
     require("in_turn" not in options or len(scene.ue_slants_deg) > 1, "--in-turn needs several --ue-slants-deg")
     shape = (
         options.samples,
@@ -130,13 +187,9 @@ def run(options: argparse.Namespace) -> None:
     radio = draw_radio(others[0], link, options.samples, **_given(options, *_RADIO))
     pilots = draw_pilots(others[1], link, *shape[:2], **_given(options, *_PILOTS, "in_turn"))
     require(pilots.observed is None or pilots.observed.any(), "--lost leaves no sample")
-    if pilots.time_s is None:
-        clean = scene.simulate(keys[0], options.samples)
-    else:
-        clean = scene.channel(scene.draw(keys[0]), pilots.time_s / scene.slot_s)
-    h = np.asarray(
-        measure(keys[1], clean, link, options.snr_db, radio=radio, pilots=pilots, **_given(options, "jammer_db"))
-    )
+    clean = _channel(options, scene, keys[0], pilots)
+    measured = measure(keys[1], clean, link, options.snr_db, radio=radio, pilots=pilots, **_given(options, "jammer_db"))
+    h = np.asarray(estimated(measured, link, **_given(options, *_RECEIVER)))
     require(
         np.isfinite(h).all(where=True if pilots.observed is None else pilots.observed),
         "these settings give a channel that is not finite",

@@ -1,5 +1,6 @@
 """Cramér-Rao bounds for the parameters of known rays, and for the channel predicted from them."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from .._numerics import cast, cholesky, compiled, eps, phasor, require
 from ..channel import Rays
 from ..model import Link, Pilots
 from ..model.effects import EFFECTS, OFF, index_of
+from ..model.effects.blockage import ABRUPT
 from ..model.fisher import gauss_newton, pack
 from ..model.link import aperture_of
 from ..model.motion import velocity
@@ -100,6 +102,9 @@ class _Fisher(NamedTuple):
             angular_rate=paths.moves[:, None],
             lower=terms.named("lower") > 0,
             upper=terms.named("upper") < 1,
+            **dict.fromkeys(
+                ("start", "end", "log_transition"), terms.named("log_transition") > math.log(1.01 * ABRUPT)
+            ),
         )
         free = pack(paths._replace(terms=unknown, gains=jnp.full_like(paths.gains, 1 + 1j)), width)
         # The drift is the Doppler itself, so the two are one unknown.

@@ -42,6 +42,9 @@ class FoundPaths(eqx.Module):
             `velocity_error_m_s` says how slow a motion across the line of sight would not have shown.
         visible_share: the share of the elements that get at least half of the path's power.
         visible_axis, visible_span_m: they lie between these distances from the centre, along this unit vector.
+        step_db, step_age_s: the latest step in the amplitude, and how long before the last sample it was half done.
+            It is negative for a blockage, and positive for a birth or a blockage's end. Both are zero without a step.
+        fade_db_s: the decibels that the path loses in a second.
         free_signatures: the positions were missing or did not fit, so the paths have only delays and Dopplers.
         effects: by the name of an effect in `model/effects`, its parameters, as `Rays.effects` takes them. A path
             without the effect has their `off` values.
@@ -76,6 +79,9 @@ class FoundPaths(eqx.Module):
     visible_axis: Float[Array, "*path 3"] = _optional()
     visible_span_m: Float[Array, "*path 2"] = _optional()
     free_signatures: Bool[Array, "*batch"] = _optional()
+    step_db: Float[Array, " *path"] = _optional()
+    step_age_s: Float[Array, " *path"] = _optional()
+    fade_db_s: Float[Array, " *path"] = _optional()
     effects: dict[str, Float[Array, "*path parameter"]] | None = None
 
     @property

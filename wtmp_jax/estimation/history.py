@@ -126,6 +126,12 @@ class History(NamedTuple):
         return (self.response.antennas != 0)[:, None] & (self.response.tones != 0)[None]
 
     @property
+    def known(self) -> Complex[Array, "1 1 row subcarrier"]:
+        """The calibration that was divided out of `h`. That of the antennas behind a combiner is part of it."""
+        antennas, tones = (jnp.where(x == 0, 1, lax.stop_gradient(x)) for x in self.response[1:])
+        return (tones[None] if self.combiner is not None else antennas[:, None] * tones[None])[None, None]
+
+    @property
     def gapped(self) -> Array:
         """Whether anything that is to be predicted is missing from a sample."""
         return jnp.asarray(self.combiner is not None or jnp.any(~self.seen & self.wanted[None, None]))

@@ -22,6 +22,7 @@ from .wavefront import excess, nearness, slopes
 
 _DRIFT_SLOPE = 2  # its place in `time_slopes`
 MOST_NONSTATIONARY = 64  # paths; they stand first in a set
+_MOST_GROWTH = 1.0  # nepers after the last sample
 _MOST_NEARNESS = 3.0  # twice what a real source can reach within the aperture's limits
 
 
@@ -84,9 +85,11 @@ def _exponents(over: str, phase: bool, sampling: Sampling, paths: PathSet) -> Ar
     return sum((exponent(k, sampling, paths) for k in own), 0.0)
 
 
-def time_profile(sampling: Sampling, paths: PathSet) -> tuple[Array | float, Array | float]:
-    """[slot, path]: the nepers and the cycles that the effects over time add."""
-    return _exponents("time", False, sampling, paths), _exponents("time", True, sampling, paths)
+def time_profile(sampling: Sampling, paths: PathSet) -> tuple[Array, Array | float]:
+    """[slot, path]: the nepers and the cycles that the effects over time add. No path grows for ever."""
+    level = _exponents("time", False, sampling._replace(slots=jnp.append(sampling.slots, -sampling.first)), paths)
+    most = jnp.where((sampling.slots > -sampling.first)[:, None], level[-1:] + _MOST_GROWTH, jnp.inf)  # type: ignore[index]
+    return jnp.minimum(level[:-1], most), _exponents("time", True, sampling, paths)  # type: ignore[index]
 
 
 def profile_variance(sampling: Sampling, paths: PathSet, variance: Terms) -> Array | float:

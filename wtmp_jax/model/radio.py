@@ -11,6 +11,8 @@ from jaxtyping import Bool, Complex, Float
 from .._numerics import TWO_PI, abs2, is_traced, phasor, require, tiny
 
 _REACH, _STEPS = 4, 4  # delay cells that an alignment searches on each side, and grid points in each
+_IN_STEP = 0.8  # the mean cosine of the steps in phase above which the next phase is worth predicting
+_ON_TIME_S = 1e-9
 
 
 class Radio(eqx.Module):
@@ -54,8 +56,20 @@ class Radio(eqx.Module):
 
     @property
     def unsynchronised(self) -> Array:
-        """Whether the samples differ. A prediction then continues the last measured one."""
-        return _differs(self.sample_gain, 1) | _differs(self.sample_delay_s, 0)
+        """Whether the next phase cannot be known: from sample to sample, it steps by 37° RMS or the timing by 1 ns."""
+        gain, delay_s = self.sample_gain, self.sample_delay_s
+        found: Any = np.False_
+        if gain is not None:
+            steps = gain[..., 1:] * gain[..., :-1].conj()
+            found = steps.real.sum(-1) < _IN_STEP * abs(steps).sum(-1)
+        if delay_s is not None:
+            found |= (((delay_s[..., 1:] - delay_s[..., :-1]) / _ON_TIME_S) ** 2 - 1).sum(-1) > 0
+        return found
+
+    @property
+    def unsteady(self) -> Array:
+        """Whether the samples differ, but are not `unsynchronised`."""
+        return (_differs(self.sample_gain, 1) | _differs(self.sample_delay_s, 0)) & ~self.unsynchronised
 
     @property
     def jammed(self) -> Array:
@@ -64,8 +78,9 @@ class Radio(eqx.Module):
 
     @property
     def effects(self) -> tuple[str, ...]:
-        """The names of the four properties that are true, for any of a batch. Not for use under `jit`."""
-        return tuple(x for x in ("uncalibrated", "filtered", "unsynchronised", "jammed") if np.any(getattr(self, x)))
+        """The names of the five properties that are true, for any of a batch. Not for use under `jit`."""
+        names = "uncalibrated", "filtered", "unsynchronised", "unsteady", "jammed"
+        return tuple(name for name in names if np.any(getattr(self, name)))
 
 
 def _differs(values: Any, ideal: Any) -> Any:

@@ -1,5 +1,6 @@
 """Blends `paths`, the statistics of clusters, `linear` and `hold` by the error that it expects of each."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._notice import warn
-from .._numerics import abs2, eps, is_traced, setting, times, tiny
+from .._numerics import TWO_PI, abs2, eps, is_traced, setting, times, tiny
 from .._stages import frozen, rarely, stage
 from ..estimation.ageing import phases_related
 from ..estimation.history import History
@@ -18,11 +19,14 @@ from ..model import Link, Pilots, Radio
 from ..model.radio import aligned
 from ..solver.config import CONFIG
 from ..solver.layout import Geometry, Layout
+from ..solver.result import Solution
 from ..uncertainty.clusters import Diffuse
+from ..uncertainty.common_gain import CommonGain
 from ..uncertainty.forecast import forecast
 from ..uncertainty.predicted_error import NOISE_DOUBT, PredictedError
 from .base import Prediction, Predictor, Target
-from .baselines import Candidate, baselines
+from .baselines import Candidate, baselines, without_offsets
+from .diffuse import Remainder, remainder
 from .doubts import doubt
 from .linear import Linear
 from .paths import EVERYTHING, Paths
@@ -43,7 +47,7 @@ class Auto(Predictor):
     """The default. It weighs its methods at each horizon, and shrinks what it cannot trust toward zero.
 
     The result holds the weights and the expected error. `linear` and `hold` work on the history with the passing
-    part of the radio taken out, and only where they can use the pilots; `hold` only on unsynchronised samples.
+    part of the radio taken out, and only where they can use the pilots.
     A gradient passes through the forecasts, and takes the weights and the radio as given.
 
     Attributes:
@@ -69,19 +73,25 @@ class Auto(Predictor):
         return Geometry.of(h, link, pilots, self.paths, must_search=False)
 
     def _forecast(self, history: History, target: Target, geometry: Geometry) -> Prediction:
-        noise = noise_of(frozen(history))
         even = history.age_s is None and history.combiner is None
         clusters = self.clusters and even and CONFIG.is_small(history.link.outline)
-        main = forecast(Layout.of(history, self.paths, geometry), *target, noise, clusters)
-        errors, best, inherent = _shown(*frozen((main.error, main.h, main.clusters)))
-        others = {}
+        layout = Layout.of(history, self.paths, geometry)
+        history = frozen(layout).unclipped(layout.history._replace(response=history.response))
+        main = forecast(layout, *target, noise_of(frozen(history)), clusters)
+        noise, others, rest = main.noise, {}, _no_remainder(frozen(main.h))
+        if history.combiner is None and target.tones is None:
+            steady = without_offsets(history, main.radio)
+            if even:
+                coloured, past = _coloured(main.solution), frozen(main.past)
+                rest = rarely(coloured, lambda: remainder(steady, past, horizon=len(main.h)), rest)
+        errors, best, inherent = _shown(*frozen((main.error, main.h, rest.explained, main.clusters)))
         if (spread := main.clusters) is not None:
             others["clusters"] = Candidate(lambda: spread.h, errors["clusters"])
         if history.combiner is None and target.tones is None:
-            others |= baselines(self.linear, history, target.ahead_s, main.radio, noise, best)
+            others |= baselines(self.linear, steady, target.ahead_s, main.radio, noise, best)
         errors |= {name: each.error for name, each in others.items()}
         shares, used, error, unsynchronised = _shares(frozen(errors), main.paths.free_signatures, main.radio)
-        first = _weighted(main.h, shares["paths"])
+        first = _of_paths(main.h, rest.h, shares["paths"])
 
         def blended() -> Array:
             futures = [each.forecast() for each in others.values()]
@@ -94,6 +104,8 @@ class Auto(Predictor):
         related = rarely(untested, lambda: _phases_related(frozen(history.h)), related)
         doubts = inherent, main.error, noise, unsynchronised, related, geometry.mismatch & (not geometry.free)
         h, expected, weights = _shrunk(blend, frozen(history), shares, error, *doubts)
+        unsteady = partial(_with_common_gain, h, expected, main.solution, frozen(target.ahead_s))
+        h, expected = rarely(_unsteady(frozen(main.radio)), unsteady, (h, expected))
         return Prediction(h, history.ok, main.paths, expected, weights, main.radio, geometry.status(main.status))
 
 
@@ -101,18 +113,51 @@ _phases_related = stage(phases_related)
 
 
 @stage
-def _shown(predicted: PredictedError, paths: Array, clusters: Diffuse | None) -> tuple[_ByName, Array, Array]:
+def _no_remainder(future: Array) -> Remainder:
+    return Remainder(jnp.zeros_like(future), jnp.zeros(len(future), future.real.dtype))
+
+
+@stage
+def _coloured(solution: Solution) -> Array:
+    return jnp.any(solution.fit.hyper.spectrum.ratio > 1)
+
+
+@stage
+def _unsteady(radio: Radio) -> Array:
+    return radio.unsteady
+
+
+@stage
+def _with_common_gain(h: Array, expected: Array, solution: Solution, ahead_s: Array) -> tuple[Array, Array]:
+    radio = solution.fit.radio
+    sampling = solution.sampling.without(radio.outliers)
+    gain = CommonGain.of(radio.sample_gain, sampling, sampling.after(ahead_s))
+    jitter = 2 * TWO_PI**2 * jnp.var(radio.sample_delay) * jnp.var(sampling.tones)
+    lost = -jnp.expm1(-gain.variance.sum(0) - jitter)
+    return h * gain.factor[:, None, None, None], expected + (1 - expected) * lost
+
+
+@stage
+def _of_paths(future: Array, rest: Array, share: Array) -> Array:
+    return _weighted(future + rest, share)
+
+
+@stage
+def _shown(
+    predicted: PredictedError, paths: Array, explained: Array, clusters: Diffuse | None
+) -> tuple[_ByName, Array, Array]:
     """The error of each, what a filter has to beat, and the error for which the clusters have shrunk already.
 
     Clusters are themselves the best filter for a history that they explain.
     """
-    shown = predicted.shown()
+    shown = predicted.shown() - jnp.minimum(explained, (1 - NOISE_DOUBT) * predicted.unexplained)
     if clusters is None:
         return {"paths": shown}, shown, jnp.zeros_like(shown)
+    missing = predicted.unexplained + predicted.unobserved
     apart, given = jnp.mean(abs2(paths - clusters.h), (1, 2, 3)), jnp.isfinite(clusters.variance)
-    error = _OVERSURE * clusters.variance + _BLAME[0] * apart + predicted.unexplained
+    error = _OVERSURE * clusters.variance + _BLAME[0] * apart + missing
     shown = jnp.minimum(shown, error + _BLAME[1] * apart)
-    best = jnp.where(given & (predicted.unexplained < _EXPLAINED * error[0]), 0, jnp.minimum(shown, error))
+    best = jnp.where(given & (missing < _EXPLAINED * error[0]), 0, jnp.minimum(shown, error))
     return {"paths": shown, "clusters": error}, best, jnp.where(given, clusters.variance, 0)
 
 
@@ -185,14 +230,16 @@ def _shrunk(
     the history's power says little of the future's, and the scale is p/(p + e). There e is weighed by its share
     of the signal: on CDL channels, a forecast with a moderate e deserves more trust, and one with a large e less.
     """
-    signal = _signal(noise)
+    signal = predicted.signal
     power = jnp.nan_to_num(jnp.mean(abs2(lax.stop_gradient(blend)), (1, 2, 3), where=history.wanted[None, None]))
-    trust = jnp.clip(1 - _CAUTION * error / (signal + power), 0, 1)
-    trust *= jnp.minimum(signal / (power + tiny(noise)), 1) ** jnp.minimum(2 * error / signal, 0.5)
+    # Signal that the paths lack is no fault in what they have.
+    wrong = jnp.maximum(error - shares["paths"] * predicted.unexplained, 0)
+    trust = jnp.clip(1 - _CAUTION * wrong / (signal + power), 0, 1)
+    trust *= jnp.minimum(signal / (power + tiny(noise)), 1) ** jnp.minimum(2 * wrong / signal, 0.5)
     surplus = jnp.maximum(error - shares.get("clusters", 0) * inherent, 0) * _LOST * error / signal
     trust = jnp.where(inherent > 0, power / (power + surplus + tiny(noise)), trust)
     trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), jnp.where(related, trust, 0))
-    error += jnp.nan_to_num(shares["paths"] * predicted.mismatch)
+    error += jnp.nan_to_num(shares["paths"] * predicted.mismatch + predicted.unsettled)
     expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)
     weights = {name: shares.get(name, 0) * trust for name in ("paths", "clusters", "linear", "hold")}
     return times(blend, trust[:, None, None, None]), jnp.where(misplaced, 1, jnp.minimum(expected, 1)), weights

@@ -34,8 +34,8 @@ class Prediction(eqx.Module):
         ok: false if the history was all zeros or held a NaN that is no gap, or the link was not `valid`.
             Outside `jit` that raises instead.
         paths: the paths that `paths` or `auto` found.
-        expected_nmse: from `auto`, its own estimate of the error at each horizon, as a power ratio. For
-            unsynchronised samples it is the error after the best common gain, phase and delay.
+        expected_nmse: from `auto`, its own estimate of the error at each horizon, as a power ratio, with any
+            phase noise. Only if `radio.unsynchronised` is it the error after the best common gain, phase and delay.
         weights: from `auto`, the weight of each method in `h` at each horizon. What they lack of 1 is
             shrinkage toward zero.
         radio: what `paths` or `auto` found of the radio.

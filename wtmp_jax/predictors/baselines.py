@@ -40,20 +40,27 @@ class _Setting(NamedTuple):
 
 
 @stage
+def without_offsets(history: History, radio: Radio) -> History:
+    """With each sample's gain, phase and timing brought to those of the last, and without the outliers."""
+    radio, tones = lax.stop_gradient((radio, history.link.subcarrier_hz))
+    assert radio.outliers is not None and radio.sample_gain is not None and radio.sample_delay_s is not None
+    seen, offsets = (
+        history.seen & ~radio.outliers[:, None, None],
+        passing(radio.sample_gain, radio.sample_delay_s, tones),
+    )
+    offsets /= offsets[len(seen) - 1 - jnp.argmax(seen.any((1, 2, 3))[::-1])][None]
+    return history._replace(h=jnp.where(seen, history.h / offsets[:, None, None], 0), seen=seen)
+
+
+@stage
 def _setting(history: History, ahead_s: Array, radio: Radio, noise: Array, to_beat: Array) -> tuple[_Setting, Array]:
     """Also whether any baseline has a chance."""
-    link, radio, samples = history.link, lax.stop_gradient(radio), len(history.h)
-    assert radio.outliers is not None and radio.sample_gain is not None and radio.sample_delay_s is not None
-    seen = history.seen & ~radio.outliers[:, None, None]
-    offsets = passing(radio.sample_gain, radio.sample_delay_s, lax.stop_gradient(link.subcarrier_hz))
-    offsets /= offsets[samples - 1 - jnp.argmax(seen.any((1, 2, 3))[::-1])][None]
-    history = history._replace(h=jnp.where(seen, history.h / offsets[:, None, None], 0), seen=seen)
     steps = lax.stop_gradient(ahead_s / history.tick_s)
     even = jnp.all(jnp.abs(steps / jnp.arange(1, len(steps) + 1, dtype=steps.dtype) - 1) < _EVEN)
     # No filter gets below its doubt about the noise, and one on guesses only gains where it does so at once.
     open_ = jnp.where(history.gapped, to_beat[0], to_beat) > NOISE_DOUBT * noise
     # A guess is smoother than a measurement, so it flatters a baseline.
-    guesses = 1 - jnp.mean(seen, dtype=noise.dtype, where=history.wanted[None, None])
+    guesses = 1 - jnp.mean(history.seen, dtype=noise.dtype, where=history.wanted[None, None])
     guessed = jnp.where(jnp.isfinite(to_beat[0]), _FLATTERY * to_beat[0] * guesses, 0)
     return _Setting(
         history, steps, open_, even, guessed, radio.unsynchronised, jnp.full_like(steps, jnp.inf)
@@ -89,26 +96,29 @@ def _filtered(whole: Filter, h: Array, link: Link, *, horizon: int) -> Array:
 
 
 @stage
-def _hold_error(h: Array, setting: _Setting) -> Array:
-    """How far the earlier samples are from the last. Past those, it grows with the square of time."""
+def _hold_error(h: Array, setting: _Setting, noise: Array) -> Array:
+    """How far the earlier samples are from the last, less their noise. Past those, it grows with the square of time."""
     past, steps = h[::-1][: 1 + len(h) // 2], setting.steps
-    turned = aligned(jnp.broadcast_to(past[:1], past.shape), past, setting.history.link.band.tones)
-    apart, lags = jnp.mean(abs2(turned - past), (1, 2, 3)), np.arange(len(past), dtype=steps.dtype)
-    error = jnp.interp(steps, lags[1:], lax.cummax(apart[1:])) * jnp.maximum(steps / lags[-1], 1) ** 2
+    held = jnp.broadcast_to(past[:1], past.shape)
+    held = jnp.where(setting.unsynchronised, aligned(held, past, setting.history.link.band.tones), held)
+    apart, lags = jnp.mean(abs2(held - past), (1, 2, 3)), np.arange(len(past), dtype=steps.dtype)
+    change = jnp.interp(steps, lags[1:], lax.cummax(jnp.maximum(apart[1:] - 2 * noise, 0)))
+    # No steady change outruns its last step. One that seems to is a jump, which will not happen again.
+    error = jnp.minimum(change * jnp.maximum(steps / lags[-1], 1) ** 2, apart[1] * jnp.maximum(steps, 1) ** 2) + noise
     return jnp.where(setting.open_, error + setting.guessed, jnp.inf)
 
 
 def baselines(
     method: Linear, history: History, ahead_s: Array, radio: Radio, noise: Array, to_beat: Array
 ) -> dict[str, Candidate]:
-    """For the link's own tones, and without a combiner. `to_beat` is the error of the paths."""
+    """For a history `without_offsets` or a combiner, and the link's own tones. `to_beat` is the error of the paths."""
     setting, promising = _setting(history, ahead_s, radio, noise, to_beat)
     h, horizon = rarely(promising, lambda: filled(setting.history, noise), setting.history.h), len(ahead_s)
     past, setting = frozen((h, setting))
     taps, dtype = jax.eval_shape(to_taps, h, history.link).shape[0], h.dtype
     none = Filter(np.zeros((taps, filter_order(method, len(h))), dtype), np.zeros(taps, np.finfo(dtype).dtype))  # type: ignore[arg-type]
     whole, linear = rarely(promising, lambda: _linear(method, h, setting, noise), (none, setting.never))
-    held = rarely(promising & setting.unsynchronised, lambda: _hold_error(past, setting), setting.never)
+    held = rarely(promising, lambda: _hold_error(past, setting, noise), setting.never)
     return {
         "linear": Candidate(lambda: _filtered(whole, h, history.link, horizon=horizon), linear),
         "hold": Candidate(lambda: jnp.repeat(h[-1:], horizon, 0), held),

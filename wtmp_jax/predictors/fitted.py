@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Int
 
-from .._numerics import is_traced, require
+from .._numerics import compiled, is_traced, require
 from .._stages import driver, stage
 from ..estimation.found import FoundPaths
 from ..estimation.history import accepted, history_of
@@ -18,6 +18,7 @@ from ..solver.config import Settings
 from ..solver.layout import Geometry, Layout
 from ..solver.result import Solution
 from ..solver.status import warn_of
+from ..uncertainty.draws import drawn
 
 
 class ChannelModel(eqx.Module):
@@ -55,6 +56,15 @@ class ChannelModel(eqx.Module):
         tones = _vector("subcarrier_hz", link.subcarrier_hz if subcarrier_hz is None else subcarrier_hz)
         return _at(self._solution, ahead_s, _offsets(tones, link.carrier_hz))
 
+    def sample(self, key: Array, ahead_s: ArrayLike) -> Complex[Array, "time ue bs subcarrier"]:
+        """One draw of the channel from the fit's posterior, shaped as `at`. Map over keys with `vmap` for many.
+
+        The draws hold the joint uncertainty of the paths that were found, and the next gains and phases of the samples.
+        They lack what the fit lacks: other paths, diffuse multipath, and changes still to come.
+        """
+        require(self.ok.ndim == 0, "this model is a batch of several; map over it with vmap")
+        return _sample(self._solution, key, _vector("ahead_s", ahead_s))
+
 
 def _vector(name: str, values: ArrayLike) -> Array | np.ndarray:
     vector = jnp.atleast_1d(jnp.asarray(values)) if is_traced(values) else np.atleast_1d(values)
@@ -82,6 +92,11 @@ def _in_spacings(link: Link, tones_hz: Array) -> Array:
 def _at(solution: Solution, ahead_s: Any, tones_hz: Any) -> Array:
     tones = _in_spacings(solution.link, tones_hz)
     return solution.response.applied(solution.channel(ahead_s, tones, scattered=True), solution.link, tones)
+
+
+@compiled
+def _sample(solution: Solution, key: Array, ahead_s: Any) -> Array:
+    return solution.response.applied(drawn(solution, key, jnp.asarray(ahead_s)), solution.link)
 
 
 def fit(

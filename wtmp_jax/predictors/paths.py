@@ -23,8 +23,8 @@ class Paths(Predictor, Settings):
     """The most accurate method wherever the channel is a sum of paths.
 
     It learns from the history the noise level and the number of paths; which sources move, and which paths
-    reach only part of the array; whether Dopplers drift, delays drift, beams squint or amplitudes spread; and
-    the radio. Without positions, or with wrong ones, each path has a free signature over the antennas.
+    are blocked, fade or reach only part of the array; whether Dopplers drift, delays drift, beams squint or amplitudes
+    spread; and the radio. Without positions, or with wrong ones, each path has a free signature over the antennas.
 
     Attributes:
         max_paths: the capacity, rounded up to a multiple of 32. Unused capacity costs no time, except
@@ -33,8 +33,8 @@ class Paths(Predictor, Settings):
         grid: where new paths are looked for.
         without: ingredients to leave out, for ablations: any of "refinement" (of new peaks, before they join a
             block), "twins" (path splitting), "annealing", "gain_prior", "delay_drift", "doppler_rate", "squint",
-            "motion", "spreading", "antenna_gains", "filter", "sample_offsets", "outliers", "signatures", and each
-            effect in `model/effects`, such as "visibility".
+            "motion", "spreading", "antenna_gains", "filter", "sample_offsets", "outliers", "clipping",
+            "coloured_noise", "signatures", and each effect in `model/effects`: "blockage", "fading" and "visibility".
         calibrated: false fits a gain for each antenna if the data ask for it, as `auto` and `fit` do.
     """
 

@@ -131,12 +131,13 @@ def _blank(
     return TrackerState(h, history.link, pilots, calibration, geometry, tick_s, carried, steps)
 
 
-def _ticks(state: TrackerState, pilots: Pilots) -> Array:
-    """How far the middle of the window has moved."""
+def _ticks(state: TrackerState, pilots: Pilots) -> tuple[Array, Array]:
+    """How far the middle of the window has moved, and how far its start."""
     before, now = state.pilots.age_s(), pilots.age_s()
     if before is None or now is None:
-        return jnp.ones_like(state.tick_s)
-    return (before[1] - before[0] + now[-1] - now[-2]).astype(state.tick_s.dtype) / 2 / state.tick_s
+        return 2 * (jnp.ones_like(state.tick_s),)
+    start, end = ((x[1] - x[0]).astype(state.tick_s.dtype) / state.tick_s for x in (before[:2], now[-2:]))
+    return (start + end) / 2, start
 
 
 def _in_basis(last: _Carried, basis: Array | None) -> Fit:
@@ -153,7 +154,7 @@ def _moved(state: TrackerState, pilots: Pilots, layout: Layout) -> tuple[Fit, Ef
     last, steps, blank = state.carried, state.steps, layout.empty
     known = last.fit.table.active.any()
     ratio = jnp.where(known, last.scale / layout.history.response.scale, 1)
-    moved = _in_basis(last, layout.basis).advanced(layout.problem.sampling, _ticks(state, pilots), ratio)
+    moved = _in_basis(last, layout.basis).advanced(layout.problem.sampling, *_ticks(state, pilots), ratio)
     # An impairment and a set of paths can hold each other in place, so such a fit is renewed once a window.
     known &= ~last.fit.radio.fitted.any() | (steps % len(state.history) > 0)
     # A sudden change takes many paths while it is in the window. What was learned from those must go with them.

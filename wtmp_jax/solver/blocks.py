@@ -149,9 +149,10 @@ def _put_back(
     progress: _Progress, taken: _Taken, rows: Table, residual: Projected, cost: Array, ridge: Array, sweep: Sweep
 ) -> _Progress:
     old = taken.rows.but(active=taken.rows.power > 0, pending=0)  # without the paths that were only candidates
-    prior = sweep.noise / 2 * jnp.sum(old.precision.values * (old.terms.values - old.mean.values) ** 2, 1)
-    before = jnp.sum(taken.residual**2) + jnp.sum(ridge * old.power + prior + sweep.least_energy, where=old.active)
-    after = cost + sweep.least_energy * rows.size.astype(cost.dtype)
+    prior = sweep.noise / 2 * jnp.sum(old.prior_weight.values * (old.terms.values - old.mean.values) ** 2, 1)
+    least = sweep.least_energy * old.noise_ratio
+    before = jnp.sum(taken.residual**2) + jnp.sum(ridge * old.power + prior + least, where=old.active)
+    after = cost + jnp.sum(least, where=rows.active)
     # The sums have rounding errors, and priors that have just moved can cost a little.
     kept = after < before + jnp.where(taken.anneal, 0, sweep.least_energy + 100 * eps(cost) * before)
     change = jnp.where(kept, residual - taken.residual, 0)

@@ -19,10 +19,11 @@ from ..model.sampling import Sampling
 from .config import CONFIG
 from .problem import Data, Problem
 from .state import RadioState
-from .trends import ARRAY, DEGREE, SLOTS, TONES, Trends, padded, within_samples
+from .trends import ARRAY, DEGREE, SLOTS, TONES, Trends, drift_degree, padded, within_samples
 
 _WIDEST = 3.0  # nepers
 _WRAPS_RAD = 2.5  # phases that reach so far may have wrapped, and then have no trend to speak of
+_MOSTLY = 0.7  # of the variance of the samples' gains
 _DOUBTED = 1e-3  # the weight of an outlier: a sample that is all outliers may only be out of step
 
 
@@ -72,6 +73,10 @@ def _logarithms(vectors: list[_Gains], noise: Array, trends: Trends, dims: int) 
     rest = jnp.where(live, values - jnp.sum(modes * parts, 3), 0)
     freedom = jnp.maximum(jnp.sum(live.astype(values.dtype) - jnp.sum(modes**2, 3), 2), 1)
     limit = jnp.where(dropped, 0, 3 * jnp.sqrt(jnp.sum(rest**2, 2) / freedom)[..., None, None])
+    # A gain that walks or jumps has far more in its slowest shapes than white errors would.
+    limit *= np.array([max(len(x.old) / 4, 1) if x.domain == SLOTS else 1 for x in vectors], limit.dtype)[
+        None, :, None, None
+    ]
     limited = rest + jnp.sum(modes * jnp.clip(parts, -limit, limit), 3)
     wraps = jnp.any((precision > 10) & (jnp.abs(values[1:]) > _WRAPS_RAD), 2) & np.array([[False], [True]])
     values = jnp.where(wraps[..., None], values, limited)
@@ -92,9 +97,22 @@ def _timing(
     tones, delay = sampling.tones, radio.sample_delay + late
     middle = power @ tones / (power.sum(1) + tiny(power))
     precision = 2 * TWO_PI**2 * jnp.sum(power * (tones[None] - middle[:, None]) ** 2, 1) / noise
-    straight = jnp.where(trends.degrees(sampling.aperture.dims)[None] <= 1, trends.modes[SLOTS, : len(late)], 0)
+    straight = jnp.where(
+        trends.degrees(sampling.aperture.dims)[None] <= drift_degree(len(late)), trends.modes[SLOTS, : len(late)], 0
+    )
     rough = delay - straight @ (delay @ straight)
     return jnp.where(radio.fits_samples, _shrunk(delay, precision, rough), radio.sample_delay)
+
+
+def _one_step(gain: Complex[Array, " slot"], power: Float[Array, " slot"]) -> tuple[Array, Bool[Array, ""]]:
+    """The level that steps once and best fits these gains, and whether it explains most of how they differ."""
+    weight = power / (power.sum() + tiny(power))
+    level, after = jnp.log(jnp.abs(gain) + tiny(power)), np.triu(np.ones(2 * power.shape, power.dtype))
+    level, after = level - weight @ level, after - (after @ weight)[:, None]
+    match, norm = after @ (weight * level), after**2 @ weight + eps(power)
+    best = jnp.argmax(explained := match**2 / norm)
+    whole = weight @ (level**2 + jnp.angle(gain) ** 2)
+    return jnp.exp(after[best] * match[best] / norm[best]).astype(gain.dtype), explained[best] > _MOSTLY * whole
 
 
 def calibrated(problem: Problem, radio: RadioState, data: Data, model: Data, trends: Trends) -> RadioState:
@@ -130,4 +148,8 @@ def calibrated(problem: Problem, radio: RadioState, data: Data, model: Data, tre
     on = radio.fitted[domains] & ~(hidden & (domains == TONES))
     new = jnp.where(on[:, None], times(phasor(logarithms[1] / TWO_PI), jnp.exp(logarithms[0])), 1)
     radio = radio._replace(sample_gain=new[0, : len(late)], filter=new[1, : len(tones)], sample_delay=delay)
+    # Gain control moves in steps. With no more freedom than that, the samples cannot take up the beat of two rays.
+    step, steps = _one_step(times(vectors[0].old * by_sample, 1 / (per_sample + tiny(power))), per_sample)
+    steps &= radio.fits_samples & ~radio.free_samples & jnp.all(delay == 0)
+    radio = radio._replace(sample_gain=jnp.where(steps, step, radio.sample_gain))
     return radio._replace(antenna_gain=new[2:, : len(data)].T) if problem.uses("antenna_gains") else radio

@@ -66,7 +66,7 @@ _STEPS = ("refinement", "twins", "annealing", "gain_prior")
 OF_PATHS = ("motion", *(effect.name for effect in EFFECTS))  # what makes a path nonstationary
 OF_RADIO = ("antenna_gains", "filter", "sample_offsets")
 _SHARED = ("delay_drift", "doppler_rate", "squint", "spreading")
-INGREDIENTS = (*_STEPS, *_SHARED, *OF_PATHS, *OF_RADIO, "outliers", "signatures")
+INGREDIENTS = (*_STEPS, *_SHARED, *OF_PATHS, *OF_RADIO, "outliers", "clipping", "coloured_noise", "signatures")
 require_distinct(INGREDIENTS, "ingredients")
 
 
@@ -90,13 +90,13 @@ class Settings(Configured):
 def ingredients(without: tuple[str, ...], aperture: Aperture, samples: int, combined: bool) -> tuple[str, ...]:
     """Those that are wanted, and that these measurements can show."""
     unseen = {"signatures", *without}
-    over_array = {"motion", "spreading", *(effect.name for effect in EFFECTS if effect.over == "array")}
+    over_array = {"motion", "spreading", *(each.name for each in EFFECTS if each.over == "array" or each.mimicked)}
     if len(aperture.points) == 1:
         unseen |= {"refinement", "squint", "antenna_gains", *over_array}
     if CONFIG.is_small(aperture):
         unseen |= over_array
-    if combined:  # gains ahead of a combiner cannot be divided out of its chains
-        unseen.add("antenna_gains")
+    if combined:  # gains ahead of a combiner cannot be divided out of its chains, and a ray fills those as noise does
+        unseen |= {"antenna_gains", "coloured_noise"}
     if samples < 3:
-        unseen.add("doppler_rate")
+        unseen |= {"doppler_rate", *(each.name for each in EFFECTS if each.over == "time")}
     return tuple(name for name in INGREDIENTS if name not in unseen)

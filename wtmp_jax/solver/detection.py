@@ -150,6 +150,7 @@ def candidates(problem: Problem, fit: Fit, residual: Data) -> Candidates:
         energy *= jnp.minimum(pattern.rows.sum() / norm2, 100)[:, None]
     terms = hyper.mean.like(jnp.broadcast_to(hyper.mean.values, (*energy.shape, len(hyper.mean.values))))
     terms = terms.with_source(sources[:, None]).but(delay=lobes.delay, doppler=lobes.doppler)
+    energy /= hyper.spectrum.at(terms)
 
     wary = table.size < CONFIG.few_paths * jnp.where(table.paths.nonstationary.any(), 2, 1)
     if CONFIG.is_small(aperture):  # every path is a neighbour there, and only the lobes of a pattern make false ones

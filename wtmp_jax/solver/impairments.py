@@ -17,8 +17,10 @@ from .config import CONFIG, OF_RADIO
 from .problem import Problem
 from .state import Fit, Table
 from .statistics import likelihood_ratio, separation
-from .trends import DEGREE, SLOTS, TONES, Trends, padded, within_samples
+from .trends import DEGREE, SLOTS, TONES, Trends, drift_degree, padded, within_samples
 
+_ROUGH = 0.15  # of the energy of a step: at least so much is beyond the slowest shapes
+_WITNESSES = 4  # paths that must agree with one more on a step: fewer do so by chance while rays are missing
 _LEAST_DROOP = 3e-4  # of the power: squint that is not modelled can leave nearly so much over the band
 
 
@@ -67,6 +69,51 @@ def _over_cells(
     return _passes(share, cells) & plausible & (spared < 1.5 * CONFIG.misfit_share)
 
 
+def common_step(
+    problem: Problem, fit: Fit, rows: Table, by_cell: Complex[Array, "slot tone path"], trends: Trends
+) -> Bool[Array, ""]:
+    """Whether the paths share a step in level, phase or timing, as a jump and a walk leave, and differ only by noise.
+
+    Unlike a rough gain, that shows even in strong noise. The paths keep a slope in each, and a bend in phase.
+    """
+    sampling, real = problem.inliers(fit), rows.power.dtype
+    # Paths in one cell of angle and delay see the same residual, so only the strongest of them counts.
+    gap = separation(rows.terms, rows.terms, sampling)
+    near = jnp.sum(gap.values**2, 2) - gap.doppler**2 < CONFIG.resolution_rad**2
+    power = jnp.where(jnp.any(near & np.tri(len(near), k=-1, dtype=bool), 1), 0, rows.power)
+    weight, noise = jnp.sqrt(power / (jnp.sum(power) + tiny(power))), fit.hyper.noise * jnp.max(rows.noise_ratio)
+    counts, lever, slots = sampling.counts, within_samples(sampling), len(by_cell)
+    series = jnp.stack([by_cell.real.sum(1), by_cell.imag.sum(1), jnp.sum(by_cell.imag * lever[..., None], 1)])
+    count = jnp.stack([counts.sum(1), counts.sum(1), jnp.sum(counts * lever**2, 1)])[..., None]
+    smooth = trends.degrees(rows.dims)[None, None] <= np.array([1, 2, drift_degree(slots)])[:, None, None]
+    modes = jnp.where(smooth, trends.modes[SLOTS, None, :slots], 0)
+    steps = (np.triu(np.ones((slots, slots), real)) * sampling.slot_weight[None])[None]
+    steps -= steps @ modes @ modes.swapaxes(1, 2)
+    norms = steps**2 @ count
+    match = steps @ series * lax.rsqrt(norms + tiny(norms))
+    shared, others = (match @ weight) ** 2, jnp.sum(power > 0, dtype=real) - 1
+    agree = (
+        jnp.sum(match**2, 2, where=(power > 0)[None, None]) - shared
+        < (others + 4 * jnp.sqrt(2 * others)) * noise / 2 + shared / 100
+    )
+    clear = (shared > CONFIG.threshold(1, 20 * slots) * noise) & (norms[..., 0] > 1e-3 * jnp.max(count, 1))
+    # A user who brakes leaves all paths a smooth error, which a step would fit in part.
+    whole = series @ weight * jnp.where(count[..., 0] > 0, lax.rsqrt(count[..., 0] + tiny(count)), 0)
+    slow = jnp.where(trends.degrees(rows.dims)[None] <= min(DEGREE, slots // 3), trends.modes[SLOTS, :slots], 0)
+    rough = jnp.sum((whole - whole @ slow @ slow.T) ** 2, 1)
+    found = jnp.any(agree & clear & (rough[:, None] > _ROUGH * shared)) & (others >= _WITNESSES)
+    found &= not CONFIG.is_small(sampling.aperture) and len(sampling.site_weight) > 1  # else paths share their errors
+    # A lone path has no witness. But another ray would change its level as much as its phase.
+    cells, lone = (
+        jnp.maximum(sampling.slot_weight.sum() - jnp.sum(slow**2), 1) / 2,
+        power[0] > 0.9 * jnp.sum(fit.table.power),
+    )
+    excess, usual = jnp.maximum(rough[1] - rough[0], 0) ** 2, 4 * rough[1] * (rough[0] + cells * noise)
+    found |= lone & (likelihood_ratio(excess, usual, cells) > CONFIG.threshold(1, 20))
+    # Around a source that moves, or among very many, the residual is too far from noise for this.
+    return found & ~rows.moves.any() & (fit.table.size < 2 * CONFIG.few_paths) & ~fit.radio.fits_samples
+
+
 def impairments(
     problem: Problem,
     fit: Fit,
@@ -93,6 +140,10 @@ def impairments(
     # Under hopping, whatever differs between the samples would pass for steps in the filter.
     by_cell -= times(gain[:, None], (counts / (per_sample[:, None] + tiny(noise)))[..., None])
     by_cell -= times(late[:, None], (counts * lever / (spread[:, None] + tiny(noise)))[..., None])
+    # Paths that are still missing bias a step that has been fitted, and the others would all show that.
+    step = jnp.log(jnp.abs(fit.radio.sample_gain))
+    step -= per_sample @ step / per_sample.sum()
+    gain -= times(join(step @ split(gain))[None], (per_sample * step / (per_sample @ step**2 + tiny(noise)))[:, None])
     large = jnp.maximum(noise, _LEAST_DROOP * jnp.sum(power) * sampling.entries / sampling.tone_weight.sum())
     smooth = min(DEGREE, len(per_sample) // 3)
     tests = [  # each sample's gain and timing; a rough filter, and a smooth one

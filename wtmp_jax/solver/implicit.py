@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._numerics import cholesky, eps, split, tiny
+from .._numerics import cholesky, eps, join, split, tiny
 from ..model.effects import EFFECTS
 from ..model.fisher import by_span, factors, gauss_newton, matched, pack, scores, unpack
 from ..model.motion import constant_velocity_rate, radial_angular_rate
@@ -64,7 +64,9 @@ def _gradient(unknowns: Array, problem: Problem, fit: Fit, terms: int) -> Array:
     model = combined(render_smoothly(sampling, paths, physics, terms, any_nonstationary), sampling)
     columns = paths.terms.values.shape[1]
     data = problem.equalised(fit.radio) if problem.uses(*OF_RADIO) else problem.data
-    residual = masked(jnp.where(problem.seen, data - model, 0), sampling)
+    # Clipped values are left out here, which is right where the fit lies well past the rail.
+    seen = problem.seen & (problem.rails.side(split(join(problem.data) * problem.known)) == 0)
+    residual = masked(jnp.where(seen if problem.uses("clipping") else problem.seen, data - model, 0), sampling)
     energy = jnp.sum(residual**2) + tiny(residual)  # the priors weigh in proportion to the noise, which follows it
     residual, sampling = (
         combined(residual, sampling, adjoint=True),
@@ -100,10 +102,10 @@ def _gradient(unknowns: Array, problem: Problem, fit: Fit, terms: int) -> Array:
 def _prior_precision(fit: Fit) -> Array:
     table = fit.table
     ridge = jnp.broadcast_to(table.ridge[None], (2 * table.gains.shape[1], len(table.ridge)))
-    return jnp.concatenate([fit.hyper.noise / 2 * table.precision.values.T, ridge])
+    return jnp.concatenate([fit.hyper.noise / 2 * table.prior_weight.values.T, ridge])
 
 
-class _Block(NamedTuple):
+class Factor(NamedTuple):
     """A Cholesky factor of the Gauss-Newton matrix of some unknowns. The others have a scale of zero."""
 
     place: np.ndarray
@@ -112,7 +114,7 @@ class _Block(NamedTuple):
     floor: Array  # added to the diagonal, against rounding
 
     @classmethod
-    def of(cls, sampling: Sampling, fit: Fit, chosen: Array, nonstationary: bool) -> "_Block":
+    def of(cls, sampling: Sampling, fit: Fit, chosen: Array, nonstationary: bool) -> "Factor":
         paths, precision = (
             fit.table.paths.rows(slice(MOST_NONSTATIONARY if nonstationary else None)),
             _prior_precision(fit),
@@ -132,6 +134,15 @@ class _Block(NamedTuple):
         nothing = jnp.zeros_like(precision)
         return cls(index, *lax.cond(live.any(), factorise, lambda: (nothing, jnp.diag(nothing + 1), nothing)))
 
+    @classmethod
+    def both(cls, sampling: Sampling, fit: Fit, any_nonstationary: bool) -> list["Factor"]:
+        """Of the leading rows, if they hold a nonstationary path or all paths, and of the others."""
+        table, kinds = fit.table, kinds_of(fit.table.paths, any_nonstationary)
+        leading = table.paths.nonstationary.any() | (table.size <= MOST_NONSTATIONARY)
+        leading &= jnp.arange(table.capacity) < MOST_NONSTATIONARY
+        chosen = [table.active & (leading == kind) for kind in kinds] if len(kinds) > 1 else [table.active]
+        return [cls.of(sampling, fit, *each) for each in zip(chosen, kinds, strict=True)]
+
     def whiten(self, x: Array) -> Array:
         return self.placed(solve_triangular(self.factor, self.scale * x.ravel()[self.place], lower=True), x)
 
@@ -144,11 +155,7 @@ class _Block(NamedTuple):
 
 def _response(terms: int, change: Problem, problem: Problem, fit: Fit) -> Array:
     """How the unknowns move with the data and the link: a Krylov solver, preconditioned by Gauss-Newton."""
-    table, solution = fit.table, pack(fit.table.paths)
-    leading = table.paths.nonstationary.any() & (jnp.arange(table.capacity) < MOST_NONSTATIONARY)
-    kinds = kinds_of(table.paths, problem.uses(*OF_PATHS))
-    chosen = [table.active & (leading == kind) for kind in kinds] if len(kinds) > 1 else [table.active]
-    blocks = [_Block.of(problem.sampling, fit, *each) for each in zip(chosen, kinds, strict=True)]
+    solution, blocks = pack(fit.table.paths), Factor.both(problem.sampling, fit, problem.uses(*OF_PATHS))
     floor = reduce(jnp.add, (block.placed(block.floor, solution) for block in blocks))
     _, curvature = jax.linearize(lambda x: _gradient(x, problem, fit, terms), solution)
 

@@ -14,16 +14,19 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Int
 
 from .._notice import warn
-from .._numerics import abs2, cast, is_traced, matmul, require, split
+from .._numerics import abs2, cast, is_traced, join, matmul, reciprocal, require, split
 from .._stages import frozen, stage, undifferentiated_loop
 from ..estimation import PolarGrid
 from ..estimation.history import History
+from ..estimation.interpolation import without_interpolated
 from ..estimation.order import CAUSES, can_check, misorder
 from ..estimation.recording import sampled
 from ..model import Link, Pilots
 from ..model.aperture import Aperture
+from ..model.link import aperture_of
 from ..model.render import BLOCK
 from ..model.sampling import Sampling
+from .clipping import Rails
 from .config import OF_PATHS, Settings, ingredients
 from .loop import Effort
 from .problem import Problem
@@ -82,7 +85,8 @@ def _projected(history: History, tick_s: Array | None) -> tuple[Array, Array, Sa
     link, (samples, users, antennas, tones) = history.link, history.h.shape
     h, seen = (jnp.take(x, link.band.order, -1, mode="clip").transpose(2, 1, 0, 3) for x in (history.h, history.seen))
     size, basis = min(antennas, max(_LEAST, _DIMENSIONS // users)), jnp.eye(antennas, dtype=h.dtype)
-    if size < antennas:
+    if size < antennas:  # no single value can be told after the projection, so those at a rail get a blind guess
+        h += Rails.of(h).excess(h)
         cells = seen.any(0, keepdims=True)
         holes, h = (cells & ~seen & seen.any((1, 2, 3), keepdims=True)).reshape(antennas, -1), h.reshape(antennas, -1)
         basis, guess = _spanned(lax.stop_gradient(h), holes, size)
@@ -92,6 +96,15 @@ def _projected(history: History, tick_s: Array | None) -> tuple[Array, Array, Sa
     point = cast(Aperture.of(np.zeros((1, 3)), np.zeros(1, int), 1.0), h.dtype)
     sampling = Sampling.of(link, point, seen, history.age_s, None, tick_s)
     return split(h.reshape(1, -1, samples, tones)), seen.reshape(1, -1, samples, tones), sampling, basis
+
+
+def _known(history: History, data: Array) -> Complex[Array, "row channel 1 tone"]:
+    """`History.known`, in the order of the data."""
+    known = history.known[0, 0][:, history.link.band.order]
+    if history.combiner is not None:
+        return known[None, None]
+    by_site = aperture_of(history.link).gather(known - 1, 0).swapaxes(0, 1) + 1
+    return jnp.tile(by_site, (1, data.shape[1] // by_site.shape[1], 1))[:, :, None]
 
 
 class Layout(NamedTuple):
@@ -104,12 +117,18 @@ class Layout(NamedTuple):
     def of(cls, history: History, settings: Settings, geometry: Geometry, tick_s: Array | None = None) -> "Layout":
         limits = np.bool_(settings.calibrated), np.int32(settings.max_rounds)
         static = {"grid": settings.grid, "without": settings.without, "max_paths": settings.max_paths}
-        problem, antennas, basis, empty = _laid_out(history, tick_s, *limits, free=geometry.free, **static)  # type: ignore[arg-type]
-        return cls(problem, history._replace(response=history.response._replace(antennas=antennas)), basis, empty)
+        problem, history, basis, empty = _laid_out(history, tick_s, *limits, free=geometry.free, **static)  # type: ignore[arg-type]
+        return cls(problem, history, basis, empty)
 
     def fit(self, start: Fit | None = None, effort: Effort | None = None) -> tuple[Fit, Int[Array, ""]]:
         """Also its status. Neither has a derivative: see `Solution.of`."""
         return undifferentiated_loop(solve, self.problem, start or self.empty, effort or Effort())
+
+    @stage
+    def unclipped(self, history: History) -> History:
+        """The `history`, with a blind guess at each clipped value."""
+        excess = self.problem.rails.excess(history.h * history.known) * reciprocal(history.known)
+        return history._replace(h=history.h + excess)
 
     def noise(self, fit: Fit) -> Array:
         """What the fit leaves unexplained, per entry of the history."""
@@ -127,18 +146,22 @@ def _laid_out(
     grid: PolarGrid,
     without: tuple[str, ...],
     max_paths: int,
-) -> tuple[Problem, Array, Array | None, Fit]:
-    """Also the response of the antennas. A geometric model would predict the weak ones at full strength."""
+) -> tuple[Problem, History, Array | None, Fit]:
+    """Also the history as the fit sees it. A geometric model would predict weak antennas at full strength."""
+    history = without_interpolated(history)
     (samples, users, _, _), combined = history.h.shape, history.combiner is not None
     by_sample = users > 1 or combined or not (free or set(OF_PATHS) <= set(without))
     data, seen, sampling, basis = _projected(history, tick_s) if free else (*sampled(history, tick_s, by_sample), None)
     used, fixed = ingredients(without, sampling.aperture, samples, combined), lax.stop_gradient(sampling)
+    known = _known(history, data) if not free else jnp.ones((1, 1, 1, 1), history.h.dtype)
     problem = Problem(
         data,
         jnp.concatenate([seen, seen], -1),
         sampling,
         history.link.band.lattice,
         delay_basis(fixed),
+        Rails.of(join(data) * known),
+        known,
         calibrated,
         max_rounds.astype(int),
         grid,
@@ -146,8 +169,9 @@ def _laid_out(
         by_sample or not set(OF_PATHS).isdisjoint(used),
     )
     capacity = min(max_paths, 1 + data[:, 0].size // 32, _MOST_SIGNATURES if free else max_paths)
-    empty = Fit.empty(fixed, -(-capacity // BLOCK) * BLOCK, problem.channels)
-    return problem, jnp.where(history.weak & (not free), 0, history.response.antennas), basis, empty
+    empty = Fit.empty(fixed, problem.band, -(-capacity // BLOCK) * BLOCK, problem.channels)
+    response = history.response._replace(antennas=jnp.where(history.weak & (not free), 0, history.response.antennas))
+    return problem, history._replace(response=response), basis, empty
 
 
 @stage

@@ -115,7 +115,7 @@ def _tested(problem: Problem, state: Iterate, plan: _Plan, at_sites: Data, trend
 
 @stage
 def _cleared(problem: Problem, fit: Fit) -> Iterate:
-    empty = Fit.empty(problem.sampling, fit.table.capacity, problem.channels)
+    empty = Fit.empty(problem.sampling, problem.band, fit.table.capacity, problem.channels)
     return Iterate.first(empty._replace(radio=gauge.steadied(fit, problem.sampling)))
 
 

@@ -6,6 +6,7 @@ So the residual is demodulated by each path, and the energy along the derivative
 next to it, by `statistics.likelihood_ratio`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,13 +19,15 @@ from ..model.effects import EFFECTS
 from ..model.paths import MOST_NONSTATIONARY, Physics, Wave, time_factor
 from ..model.sampling import Sampling
 from .config import CONFIG, OF_PATHS, OF_RADIO
-from .impairments import impairments
+from .impairments import common_step, impairments
 from .priors import with_wide_priors
 from .problem import Data, Problem
 from .profiles import Trial
 from .state import Fit, Table
 from .statistics import likelihood_ratio
 from .trends import ARRAY, DEGREE, SLOTS, TONES, Trends
+
+_MOST_DISTINCT = 512  # trials of an effect: more than that are so alike that they add no false alarms
 
 
 class _Demodulated(NamedTuple):
@@ -84,7 +87,9 @@ class _Shapes(NamedTuple):
             "angular": (np.zeros((len(degree), 3), bool), np.c_[degree < 0, degree == 1, degree < 0]),
         }
         masks = np.array(list(counted.values()), noise.dtype)
-        energy = jnp.einsum("kcmt,cmtp->kp", masks, jnp.stack([real, imaginary]) - (held * noise / 2)[None, :, :, None])
+        energy = jnp.einsum(
+            "kcmt,cmtp->kp", masks, jnp.stack([real, imaginary]) - (held * noise[None] / 2)[None, :, None]
+        )
         steady, changing, angular = jnp.maximum(energy, 0)
         return cls(steady, changing, angular, parts[-DEGREE * dims :][:dims, 0].real)
 
@@ -101,7 +106,7 @@ def _physics(
     expected, found = jnp.stack([along * terms.curvature[None], along * by_tone]), jnp.stack([shapes.tilt, across.imag])
     on = jnp.stack(physics)
     found += jnp.where(on[:, None, None], expected, 0)
-    level = floor + jnp.stack([shapes.steady + shapes.changing + shapes.angular, jnp.sum(across.real**2, 0)])
+    level = floor[None] + jnp.stack([shapes.steady + shapes.changing + shapes.angular, jnp.sum(across.real**2, 0)])
     left = level + jnp.sum((found - expected) ** 2, 1)
     ratios = likelihood_ratio(level + jnp.sum(found**2, 1) - left, left)
     voters = rows.active & jnp.all(rows.effect_axis < 0, 1)
@@ -110,13 +115,29 @@ def _physics(
     return Physics(on[0] & problem.uses("spreading"), on[1] & problem.uses("squint"))
 
 
+def _with_company(ratio: Array, trial: Trial, counted: Array, threshold: float) -> Float[Array, " path"]:
+    """One body blocks several rays at once, so those that jump at the same time pool their evidence."""
+    (own, known), surplus = trial.jump, ratio - CONFIG.evidence_margin
+    counted &= (own >= 0) & (surplus > 0)
+    pooled = jnp.sum(jnp.where((own[:, None] == own[None]) & counted[None], surplus[None], 0), 1)
+    return jnp.where(
+        counted,
+        pooled + CONFIG.evidence_margin + threshold * jnp.any(own[:, None] == known[None], 1).astype(ratio.dtype),
+        ratio,
+    )
+
+
 def _with_effects(
-    problem: Problem, fit: Fit, seen: _Demodulated, trends: Trends, index: Array, energy: Array
+    problem: Problem, fit: Fit, seen: _Demodulated, trends: Trends, index: Array, energy: Array, common: Array
 ) -> tuple[Fit, Array]:
-    """The fit with the effects of paths that pass the test, and whether there is any. `energy` is the residual's."""
+    """The fit with the effects of paths that pass the test, and whether there is any.
+
+    `energy` is the residual's. No effect over time passes while a gain `common` to all paths is yet to be fitted.
+    """
     (table, hyper, radio), sampling, least = fit, problem.inliers(fit), problem.least_energy(fit)
-    rows, floor = table.rows(index), CONFIG.reference_cells * hyper.noise
-    shapes, free = _Shapes.of(seen, trends, table.dims, hyper.noise), rows.power > 0
+    rows = table.rows(index)
+    noise, least = hyper.noise * rows.noise_ratio, least * rows.noise_ratio
+    shapes, free, floor = _Shapes.of(seen, trends, table.dims, noise), rows.power > 0, CONFIG.reference_cells * noise
     nonstationary, steady = rows.paths.nonstationary, shapes.steady + jnp.sum(shapes.tilt**2, 0)
     room = nonstationary | (jnp.cumsum(~nonstationary) <= MOST_NONSTATIONARY - jnp.sum(table.paths.nonstationary))
     changed, claimed, new = jnp.zeros_like(free), jnp.zeros_like(steady), rows
@@ -126,10 +147,19 @@ def _with_effects(
             trial = Trial.best(k, seen.along(effect.over, sampling), sampling, rows, hyper)
             around = shapes.changing if effect.over == "array" else steady
             ratio = likelihood_ratio(trial.explained, floor + trial.left + around)
-            threshold = CONFIG.threshold(len(effect.parameters) / 2, len(index) * len(effect.trials))
-            passes = free & room & ~changed & (trial.explained > least) & (ratio > threshold)
-            new = trial.switched_on(new, passes)
-            changed, claimed = changed | passes, jnp.where(passes, trial.explained, claimed)
+            shapes_tried = min(len(effect.trials_for(len(sampling.slots))), _MOST_DISTINCT)
+            threshold = CONFIG.threshold(len(effect.parameters) / 2, len(index) * shapes_tried)
+            if effect.over == "time":
+                ratio = _with_company(ratio, trial, free & (trial.explained > least), threshold)
+                # Where the common gain steps, the paths would only make up for the error of that step.
+                steps = jnp.abs(jnp.diff(radio.sample_gain)) > 0
+                ratio = jnp.where((trial.jump[0] == jnp.argmax(steps)) & (jnp.sum(steps) == 1), 0, ratio)
+            # Of several that pass, the one wins that explains most beyond what its unknowns would by chance.
+            surplus = trial.explained - threshold * noise / 2
+            passes = free & room & (surplus > claimed) & (trial.explained > least) & (ratio > threshold)
+            passes &= ~common | (effect.over == "array")
+            new = new.like(jnp.where(passes[:, None], trial.switched_on(rows).values, new.values))
+            changed, claimed = changed | passes, jnp.where(passes, surplus, claimed)
 
     starts, scene = jnp.zeros_like(free), jnp.zeros((), bool)
     if problem.uses("motion"):
@@ -167,13 +197,17 @@ def selected(
     over_time = any(effect.over == "time" and problem.uses(effect.name) for effect in EFFECTS)
     rows, found = fit.table.rows(index), jnp.zeros((), bool)
     seen = _Demodulated.of(residual, sampling, trends, rows, len(index) if over_time else CONFIG.tested_for_radio)
-    if problem.uses(*OF_PATHS, "spreading", "squint"):
-        tested = lambda: _with_effects(problem, fit, seen, trends, index, jnp.sum(residual**2))  # noqa: E731
-        chosen, found = lax.cond(of_paths, tested, lambda: (fit, found))
-    else:
-        chosen = fit
+    first, shown, chosen = slice(CONFIG.tested_for_radio), jnp.zeros(3, bool), fit
+    radio, settled = fit.radio, fit.hyper.radio_step < problem.least_energy(fit)
     if problem.uses(*OF_RADIO):
-        first = slice(CONFIG.tested_for_radio)
         shown = impairments(problem, fit, rows.rows(first), seen.by_site[:, 0, first], seen.by_cell[..., first], trends)
-        chosen = chosen._replace(radio=fit.radio._replace(fitted=fit.radio.fitted | (shown & ~found)))
-    return chosen, found
+    if problem.uses("sample_offsets"):
+        stepped = common_step(problem, fit, rows.rows(slice(seen.by_cell.shape[2])), seen.by_cell, trends)
+        shown |= stepped & (np.arange(3) == SLOTS)
+    if problem.uses(*OF_PATHS, "spreading", "squint"):
+        common = shown[SLOTS] | (radio.fits_samples & ~settled)
+        tested = partial(_with_effects, problem, fit, seen, trends, index, jnp.sum(residual**2), common)
+        chosen, found = lax.cond(of_paths, tested, lambda: (fit, found))
+    freed = shown[SLOTS] & radio.fits_samples & settled & ~radio.free_samples & jnp.all(radio.sample_gain.imag == 0)
+    radio = radio._replace(fitted=radio.fitted | (shown & ~found), free_samples=radio.free_samples | freed)
+    return chosen._replace(radio=radio), found | freed

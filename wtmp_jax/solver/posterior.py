@@ -79,17 +79,19 @@ def posterior(block: Block, point: Point, normal: Normal) -> tuple[Table, Float[
     # One measured tone says nothing of a delay, though the prior on the gains makes it seem to.
     unmeasured = terms.among("delay")[None] & (block.sampling.tone_weight.sum() < 2)
     (significance, gain_variance), (split, energy) = _significance(block, point, normal, root), _split(block, normal)
+    ratio = block.rows.noise_ratio
+    variance, precision = block.shaped(noise / 2 * variance).values, block.shaped(2 / noise * precision).values
     rows = block.rows.but(
         terms=terms,
         gains=point.gains,
-        variance=jnp.where(unmeasured, 1 / block.rows.precision.values, block.shaped(noise / 2 * variance).values),
-        gain_variance=gain_variance,
+        variance=jnp.where(unmeasured, 1 / block.rows.precision.values, variance * ratio[:, None]),
+        gain_variance=gain_variance * ratio[:, None],
         estimate=terms.values + block.shaped(step).values,
-        information=jnp.where(unmeasured, 0, block.shaped(2 / noise * precision).values),
+        information=jnp.where(unmeasured, 0, precision / ratio[:, None]),
         split=split,
-        split_energy=energy,
+        split_energy=energy / ratio,
     )
-    significance *= _merging_discount(point)
+    significance *= _merging_discount(point) / ratio
     return rows, jnp.where(jnp.isfinite(significance), significance, jnp.inf)
 
 

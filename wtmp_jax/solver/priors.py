@@ -58,7 +58,7 @@ def _shared_priors(problem: Problem, fit: Fit, votes: Array) -> tuple[Terms, Ter
     by_rate += jnp.where(hyper.moves, 0, 1.5 * margin + CONFIG.misfit_share * count) * simplest
     fastest = _speed(sampling) ** 2 * sampling.wavelength_m / CONFIG.passing_m
     passing, best = (options[1, :, 0] < 0) & (options[1, :, 0] > -fastest), jnp.argmax(by_rate)
-    credible = jnp.sum(votes, where=fixed) > 0.6 * count
+    credible = hyper.moves | (jnp.sum(votes, where=fixed) > 0.6 * count)
     credible |= jnp.max(by_rate) > jnp.max(jnp.where(passing, -jnp.inf, by_rate)) + margin
     rate = options[1, jnp.where(credible & problem.uses("doppler_rate"), best, 0)]
     mean = hyper.mean.but(curvature=curvature[0], rate=rate[0])
@@ -143,25 +143,37 @@ def _with_proven_motion(fit: Fit, odds: Float[Array, " path"]) -> Fit:
     return Fit(table, hyper._replace(moves=scene), radio)
 
 
-def _without_flat_effects(problem: Problem, table: Table, noise: Array) -> Table:
-    """Switch off each effect whose profile no longer explains more than a constant would, beyond noise."""
-    sampling, spare = problem.sampling, (0, max(table.capacity - MOST_NONSTATIONARY, 0))
+def _without_flat_effects(sampling: Sampling, table: Table, noise: Array) -> Table:
+    """Switch off each effect whose profile no longer explains more than a constant would, beyond noise.
+
+    The paths that the others leave only the last sample are marked `newborn`.
+    """
+    noise, spare = noise * table.noise_ratio, (0, max(table.capacity - MOST_NONSTATIONARY, 0))
+    over_time = jnp.zeros((len(sampling.slots), table.capacity - spare[1]), noise.dtype)
     for k, effect in enumerate(EFFECTS):
         weight = sampling.site_weight if effect.over == "array" else sampling.slot_weight
         weight, x = (
             weight / (weight.sum() + tiny(weight)),
             exponent(k, sampling, table.rows(slice(MOST_NONSTATIONARY)).paths),
         )
+        over_time += x if effect.over == "time" and not effect.phase else 0
         profile = 2 * np.pi * x if effect.phase else jnp.exp(x)
         level = weight @ profile
         energy = jnp.pad(weight @ (profile - level[None]) ** 2, spare) * table.power * sampling.entries
+        if all(each.centred for each in effect.parameters.values()):  # a close neighbour may explain the same
+            own = {name: Likelihood.of(table, name) for name in effect.parameters}
+            score = sum((x.estimate - effect.parameters[name].off) ** 2 * x.information for name, x in own.items())
+            energy = jnp.minimum(energy, score / 2 * noise)
         flat = (table.effect_axis[:, k] >= 0) & ~(energy > CONFIG.threshold(len(effect.parameters) / 2) * noise)
         table = table.but(
             terms=table.terms.where(flat, **{name: each.off for name, each in effect.parameters.items()}),
             gains=times(table.gains, jnp.where(flat & (not effect.phase), jnp.pad(level, spare), 1)[:, None]),
             effect_axis=jnp.where(flat[:, None] & (np.arange(len(EFFECTS)) == k)[None], -1, table.effect_axis),
         )
-    return table
+    last = jnp.arange(len(over_time)) == sampling.last
+    energies = jnp.where(jnp.stack([~last, last]), sampling.counts.sum(1)[None], 0) @ jnp.exp(2 * over_time)
+    earlier, now = jnp.pad(energies, [(0, 0), spare]) * table.power[None]
+    return table.but(newborn=(earlier < CONFIG.threshold(1, len(last)) * noise) & (now > 10 * earlier) & (earlier > 0))
 
 
 def off_their_priors(table: Table, names: tuple[str, ...] = ("drift", "rate")) -> Bool[Array, " path"]:
@@ -212,7 +224,7 @@ def learned(problem: Problem, fit: Fit, before: Table, nonstationary: bool, with
             for x, own in ((mean, means), (width, widths))
         )
     if nonstationary:
-        table = _without_flat_effects(problem, table, hyper.noise)
+        table = _without_flat_effects(problem.inliers(fit), table, hyper.noise)
         mean, width = _with_effects(table, mean, width)
 
     table = table.but(mean=mean, precision=2 ** jnp.round(-2 * jnp.log2(width.values)))  # in steps, as the lists are

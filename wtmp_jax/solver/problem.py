@@ -18,6 +18,7 @@ from .._numerics import abs2, eps, join, reciprocal, split
 from ..estimation import PolarGrid
 from ..model.lattice import Lattice
 from ..model.sampling import Sampling
+from .clipping import Rails
 from .config import CONFIG
 from .state import Fit, RadioState
 
@@ -37,6 +38,8 @@ class Problem:
     sampling: Sampling
     band: Lattice
     delay_basis: Complex[Array, "tone dimension"]  # see `subspace.py`
+    rails: Rails  # of the data times `known`
+    known: Complex[Array, "row channel 1 tone"]  # a calibration that was divided out of the data
     calibrated: Bool[Array, ""]  # the antennas' gains are known. These two are arrays, so that methods share programs.
     max_rounds: Int[Array, ""]
     grid: PolarGrid = dataclasses.field(metadata={"static": True})
@@ -83,6 +86,11 @@ class Problem:
         strength = jnp.log(jnp.maximum(table.power * sampling.entries / self.least_energy(fit), 1))
         costs = self.threshold * (1 + table.paths.nonstationary.astype(level.dtype) / 4) + 3 * strength
         return self.entries * level + self.channels * by_time + jnp.sum(costs, where=table.active)
+
+    def unclipped(self, model: Array | None = None, noise: Array | float = 1.0) -> "Problem":
+        """With a guess at each clipped value, from a complex `model` of the data that has the radio in it."""
+        excess = self.rails.excess(join(self.data) * self.known, None if model is None else model * self.known, noise)
+        return dataclasses.replace(self, data=self.data + split(excess * reciprocal(self.known)))
 
     def equalised(self, radio: RadioState) -> Data:
         """The data with the radio divided out. Its gains are near enough to 1 for the noise to stay white."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Complex, Float, Int
 
 from .._numerics import abs2, join, phasor, split, times, tiny
 from ..model.effects import EFFECTS, Effect
@@ -21,6 +21,7 @@ from .config import CONFIG
 from .state import Hyperparameters, Table
 
 _BINS = 32  # along an axis of the array
+_ABRUPT = 0.9  # of all the change in a profile
 
 
 def _profile(effect: Effect, exponent: Array) -> Array:
@@ -56,13 +57,14 @@ class Trial(NamedTuple):
     scale: Complex[Array, " path"]  # of the gains
     explained: Float[Array, " path"]
     left: Float[Array, " path"]  # in the bins of that axis, less their noise
+    jump: Int[Array, "2 path"]  # the bin after which its profile jumps, or -1; and the same for the present profile
 
     @classmethod
     def best(
         cls, k: int, residual: Complex[Array, "point path"], sampling: Sampling, rows: Table, hyper: Hyperparameters
     ) -> "Trial":
         """The `residual` is demodulated by each path, and at the sites or the slots. White noise keeps its power."""
-        effect, noise, real = EFFECTS[k], hyper.noise, hyper.noise.dtype
+        effect, noise, real = EFFECTS[k], hyper.noise * rows.noise_ratio, hyper.noise.dtype
         if effect.over == "array":
             x, index = (np.arange(_BINS, dtype=real) + 0.5) / _BINS, jnp.minimum(sampling.places.T * _BINS, _BINS - 1)
             inside = index.astype(int)[:, None] == jnp.arange(_BINS)[None, :, None]
@@ -82,26 +84,32 @@ class Trial(NamedTuple):
         whole, held = left + times(now, size[None, None]), jnp.sum(abs2(now) * per_entry, 1) + tiny(size)
         before = abs2(jnp.sum(times(now.conj() * whole, per_entry), 1)) / held
 
-        trials = jnp.asarray(effect.trials, real)
+        trials = jnp.asarray(effect.trials_for(len(sampling.slots)), real)
         exponents = effect.exponent(x[None], *trials.T[:, :, None])
         if effect.phase:
             exponents, trend = _detrended(exponents, centred, hyper.has_rates | (effect.over == "array"))
         profiles = _profile(effect, exponents)
         match, norm = profiles.conj()[None] @ whole, abs2(profiles)[None] @ count + tiny(size)
-        gained = jnp.where(usable[:, None, None], abs2(match) / norm - before[:, None], 0).reshape(-1, len(size))
+        # Nothing speaks for an event after the last measured sample.
+        events = np.array([[each.off if each.instant else np.nan for each in effect.parameters.values()]], real)
+        later = ~np.isnan(events) & (trials != events) & (trials > sampling.slots[sampling.last] - sampling.first)
+        allowed = (usable[:, None] & ~later.any(1)[None])[..., None]
+        gained = jnp.where(allowed, abs2(match) / norm - before[:, None], 0).reshape(-1, len(size))
         best, own = jnp.argmax(gained, 0), np.arange(len(size))
         (axis, trial), explained = jnp.divmod(best, len(trials)), jnp.max(gained, 0)
-        there = jnp.sum(abs2(left) * per_entry - jnp.minimum(count, 1) * noise, 1)[axis, own]
+        there = jnp.sum(abs2(left) * per_entry - jnp.minimum(count, 1) * noise[None, None], 1)[axis, own]
+        if effect.over == "time" and not effect.phase:  # a Doppler that is not refined yet is no sign of a second ray
+            lever = centred * count[0, :, 0]
+            there -= (centred @ left[0].imag) ** 2 / (lever @ centred + tiny(lever))
         scale = times(times(match, 1 / norm).reshape(-1, len(size))[best, own], 1 / (size + tiny(size)))
         terms = rows.terms.but(**dict(zip(effect.parameters, trials[trial].T, strict=True)))
         if effect.phase:
             terms, scale = _without_trend(effect, terms, axis, trend[trial], sampling), scale * phasor(-trend[trial, 0])
-        return cls(k, terms, axis, scale, explained, jnp.maximum(there - explained, 0))
+        steps = jnp.abs(jnp.diff(jnp.stack([profiles[trial].T, times(now, per_entry)[0]]), axis=1))
+        jump = jnp.where(jnp.max(steps, 1) > _ABRUPT * steps.sum(1) + 1e-3, jnp.argmax(steps, 1), -1)
+        return cls(k, terms, axis, scale, explained, jnp.maximum(there - explained, 0), jump)
 
-    def switched_on(self, rows: Table, chosen: Bool[Array, " path"]) -> Table:
-        on = chosen[:, None] & (np.arange(len(EFFECTS)) == self.effect)[None]
-        return rows.but(
-            terms=jnp.where(chosen[:, None], self.terms.values, rows.terms.values),
-            gains=rows.gains * jnp.where(chosen, self.scale, 1)[:, None],
-            effect_axis=jnp.where(on, self.axis[:, None].astype(jnp.int32), rows.effect_axis),
-        )
+    def switched_on(self, rows: Table) -> Table:
+        own = (np.arange(len(EFFECTS)) == self.effect)[None]
+        axes = jnp.where(own, self.axis[:, None].astype(jnp.int32), rows.effect_axis)
+        return rows.but(terms=self.terms, gains=rows.gains * self.scale[:, None], effect_axis=axes)

@@ -1,5 +1,7 @@
 """The fitted paths in degrees, metres, seconds and hertz, with their standard errors."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,6 +10,7 @@ from .._numerics import TWO_PI, abs2, phasor, times, tiny
 from ..estimation.found import AMBIGUITY, FoundPaths
 from ..model import Link, Sources
 from ..model.effects import EFFECTS, index_of
+from ..model.effects.blockage import NEVER
 from ..model.motion import later_phase, source_at, velocity
 from ..model.paths import MOST_NONSTATIONARY, PathSet, effect_values, exponent, time_profile
 from ..model.sampling import Sampling
@@ -17,6 +20,7 @@ from .references import delays_are_absolute
 from .state import Fit, Table
 from .statistics import angular_rate_information
 
+_DB = 20 / math.log(10)  # in a neper
 _VAGUE_DEG = 30.0  # an angle less certain than this counts as unknown
 
 
@@ -85,7 +89,8 @@ def _velocities(table: Table, terms: Terms, closing_variance: Array, sampling: S
 
 def report(fit: Fit, paths: PathSet, sampling: Sampling, link: Link) -> FoundPaths:
     """The `paths` are those of the fit, with their derivatives."""
-    order = jnp.argsort(jnp.where(fit.table.active, -fit.table.power, 1))
+    newest = jnp.exp(2 * time_profile(sampling._replace(slots=sampling.slots[-1:]), fit.table.paths)[0][0])
+    order = jnp.argsort(jnp.where(fit.table.active, -fit.table.power * newest, 1))
     share, axis, span = (x[order] for x in _visible(fit.table.paths, sampling, link.wavelength_m))
     table, hyper, paths = fit.table.rows(order), fit.hyper, paths.rows(order)
     terms, moves, now, band, aperture = paths.terms, table.moves, sampling.slots[-1], link.band, sampling.aperture
@@ -134,6 +139,8 @@ def report(fit: Fit, paths: PathSet, sampling: Sampling, link: Link) -> FoundPat
     phase = (terms.doppler + terms.rate * now / 2) * now + later + delay * band.centre_hz / band.spacing_hz
     gains = paths.gains * times(phasor(phase), amplitude)[:, None]
     gain_variance = lax.stop_gradient(abs2(gains)) * phase_variance(table.variance, 0.0, now)[:, None]
+    ended, depth_db = terms.named("end") < NEVER / 2, _DB * terms.named("depth")
+    step_age = now - sampling.first - jnp.where(ended, terms.named("end"), terms.named("start"))
     by_antenna = (len(gains), -1, len(aperture.antenna))
     return FoundPaths(
         sources=sources,
@@ -167,6 +174,9 @@ def report(fit: Fit, paths: PathSet, sampling: Sampling, link: Link) -> FoundPat
         visible_axis=axis,
         visible_span_m=span,
         free_signatures=jnp.zeros((), bool),
+        step_db=jnp.where(ended, depth_db, -depth_db),
+        step_age_s=jnp.where(depth_db > 0, step_age * sampling.tick_s, 0),
+        fade_db_s=_DB * terms.named("fade_rate") / sampling.tick_s,
         effects={effect.name: effect_values(effect, terms).T for effect in EFFECTS},
     )
 

@@ -1,8 +1,8 @@
 """Runs the iteration to its end, and once more from another hypothesis if the result is in doubt.
 
 Rays that beat within a cluster can pass for one that moves, and the reverse. Either mistake leaves much of the power in
-unresolved paths. Clusters can also pass for random phase offsets, which then come out smooth, or stall the fit.
-The run with the lower objective wins.
+unresolved paths. Clusters can also pass for random phase offsets, which then come out smooth or fading, or stall
+the fit. The run with the lower objective wins.
 """
 
 import enum
@@ -28,6 +28,8 @@ from .synchronisation import initial_radio
 from .trends import Trends
 
 _MUCH = 0.3  # of the power
+_FADING = 0.3  # nepers RMS: samples whose gains differ by more may be those of a fading cluster
+_CLEARLY = 0.1  # nats an entry: a fit that is so much better does more than imitate the other
 _STAND_INS = 5  # stationary paths for each of the first run, past which a stationary run has lost
 
 
@@ -103,6 +105,7 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
     table, nonstationary, objective = fit.table, fit.table.paths.nonstationary, problem.objective(fit)
     # A few paths for each true one come near to standing in for any offsets.
     mimics = search.tries(Hypothesis.IN_STEP) & (table.size > len(sampling.slots) // 4 * search.fit.table.size)
+    mimics &= objective > search.objective - _CLEARLY * problem.entries
     wins = first | ((objective < search.objective) & ~mimics & (state.phase == int(Phase.DONE)))
     best = jax.tree.map(partial(jnp.where, wins), Search(fit, state.status, objective, search.next), search)
 
@@ -116,7 +119,8 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
         )
     if problem.uses("sample_offsets"):
         guessed = search.tries(Hypothesis.OPEN) & search.fit.radio.fits_samples & ~unguessed.fits_samples
-        refuted, stalled = guessed & _smooth_offsets(fit.radio, sampling), guessed & (fit.hyper.noise > 0.5)
+        fades = jnp.var(jnp.log(jnp.abs(fit.radio.sample_gain)), where=sampling.slot_weight > 0) > _FADING**2
+        refuted, stalled = guessed & _smooth_offsets(fit.radio, sampling), guessed & ((fit.hyper.noise > 0.5) | fades)
         following = jnp.where(
             refuted, int(Hypothesis.GUESS_REFUTED), jnp.where(stalled, int(Hypothesis.IN_STEP), following)
         )

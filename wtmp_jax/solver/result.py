@@ -62,11 +62,13 @@ class Solution(NamedTuple):
     def _options(self, slots: Array, tones: Array) -> PathSet:
         """The paths at their two likeliest aliases, which share each gain off the grid of the pilots' times.
 
-        A path also fades from a far band, as fast as the error of its delay makes its phase a guess.
+        A path also fades from a far band, as fast as the error of its delay makes its phase a guess. The
+        future lacks a path that was born in the last sample.
         """
         sampling, slots, tones = lax.stop_gradient((self.sampling, slots, tones))
         far = jnp.min(unmeasured_distance(sampling, tones))
         trust = jnp.exp(-((TWO_PI * far) ** 2) * self.fit.table.variance.delay / 2)
+        trust = jnp.where(self.fit.table.newborn & (jnp.max(slots) > sampling.slots[-1]), 0, trust)
         aliases, period = Aliases.of(self.fit, sampling), sampling.pattern.doppler_period
         chances, index = lax.top_k(aliases.chances, 2)
         turns = period * (slots[:, None] - last_slots(sampling)[None])

@@ -11,11 +11,13 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from .._numerics import abs2, phasor, times, with_columns
 from ..model.effects import EFFECTS, OFF
+from ..model.lattice import Lattice
 from ..model.motion import source_at
-from ..model.paths import PathSet, Physics
+from ..model.paths import PathSet, Physics, time_profile
 from ..model.radio import passing
 from ..model.sampling import Sampling
 from ..model.terms import Terms, term_count
+from .noise_spectrum import NoiseSpectrum
 
 PINNED = 1e-9  # the width of a prior that holds a term fixed
 
@@ -57,9 +59,11 @@ class Table:
     gain_imag = _Field[Array]("channel")
     moves = _Field[Array]("flag")
     effect_axis = _Field[Array]("effect")
+    newborn = _Field[Array]("flag")  # it shows in the last sample alone, and so has no Doppler to speak of
     mean = _Field[Terms]("terms")  # of the prior...
     precision = _Field[Terms]("terms")  # ...and its inverse variance
     ridge = _Field[Array]("number")  # the noise power over the prior power of a gain
+    noise_ratio = _Field[Array]("number")  # the noise at the path's delay and Doppler, over the mean
     variance = _Field[Terms]("terms")  # of the posterior
     gain_variance = _Field[Array]("channel")
     estimate = _Field[Terms]("terms")  # the peak of each term's likelihood, without its own prior...
@@ -81,6 +85,7 @@ class Table:
             effect_axis=paths.effect_axis,
             mean=mean,
             precision=hyper.width.values[None] ** -2,
+            noise_ratio=hyper.spectrum.at(terms),
             estimate=terms,
         )
 
@@ -133,6 +138,11 @@ class Table:
         return lax.complex(self.gain_real, self.gain_imag)
 
     @property
+    def prior_weight(self) -> Terms:
+        """The precision, as it weighs against a residual that is counted as white."""
+        return self.precision.like(self.precision.values * self.noise_ratio[:, None])
+
+    @property
     def paths(self) -> PathSet:
         return PathSet(self.terms, self.gains, self.moves, self.effect_axis)
 
@@ -171,6 +181,10 @@ class Hyperparameters(NamedTuple):
     noise: Float[Array, ""]  # per entry
     clock: Float[Array, ""]  # by how much every drift exceeds its Doppler, where the samples have their own timing
     radio_step: Float[Array, ""]  # the energy by which the last step of the radio changed the data
+    spectrum: NoiseSpectrum
+    restored: Float[Array, ""]  # the norm of what was added to the clipped values...
+    censored: Float[Array, ""]  # ...and the entries' worth of noise that those lack
+    doubt: Float[Array, ""]  # the power of a change that the newest sample may hold, if that is an outlier
 
     @property
     def has_rates(self) -> Bool[Array, ""]:
@@ -187,15 +201,15 @@ class RadioState(NamedTuple):
     sample_gain: Complex[Array, " slot"]  # in the middle of the band
     sample_delay: Float[Array, " slot"]  # in inverse tone spacings
     outliers: Bool[Array, "slot tone"]
+    free_samples: Bool[Array, ""]  # one step of the gain has proved too little for them
 
     @classmethod
     def ideal(cls, sampling: Sampling) -> "RadioState":
         slots, tones, real = len(sampling.slots), len(sampling.tones), sampling.slots.dtype
         shapes = sampling.aperture.antenna.shape[::-1], tones, slots
         antennas, by_tone, by_slot = (jnp.ones(x, "complex64" if real == jnp.float32 else "complex128") for x in shapes)
-        return cls(
-            jnp.zeros(3, bool), antennas, by_tone, by_slot, jnp.zeros(slots, real), jnp.zeros((slots, tones), bool)
-        )
+        outliers, no = jnp.zeros((slots, tones), bool), jnp.zeros((), bool)
+        return cls(jnp.zeros(3, bool), antennas, by_tone, by_slot, jnp.zeros(slots, real), outliers, no)
 
     def over_time(self, sampling: Sampling) -> Complex[Array, "slot tone"]:
         return passing(self.sample_gain, self.sample_delay, sampling.tones) * self.filter[None]
@@ -213,6 +227,12 @@ class RadioState(NamedTuple):
 
     @property
     def unsynchronised(self) -> Bool[Array, ""]:
+        """In the strict sense: the samples differ in phase or timing at all."""
+        return jnp.any((self.sample_gain.imag != 0) | (self.sample_delay != 0))
+
+    @property
+    def passes(self) -> Bool[Array, ""]:
+        """Whether any sample has a factor of its own."""
         return jnp.any((self.sample_gain != 1) | (self.sample_delay != 0))
 
 
@@ -222,18 +242,21 @@ class Fit(NamedTuple):
     radio: RadioState
 
     @classmethod
-    def empty(cls, sampling: Sampling, capacity: int, channels: int) -> "Fit":
+    def empty(cls, sampling: Sampling, band: Lattice, capacity: int, channels: int) -> "Fit":
         real, dims, no = sampling.slots.dtype, sampling.aperture.dims, jnp.zeros((), bool)
         reach = 1 / sampling.aperture.nearest
         width = Terms.full(dims, (), real, PINNED, cosines=1, curvature=reach, delay=1, doppler=1, drift=2)
         mean, zero = Terms.full(dims, (), real, **OFF), jnp.zeros((), real)
-        hyper = Hyperparameters(mean, width, Physics.ideal(), no, no, noise=zero + 1, clock=zero, radio_step=zero)
+        white = NoiseSpectrum.white(sampling.slots, band)
+        hyper = Hyperparameters(mean, width, Physics.ideal(), no, no, zero + 1, zero, zero, white, zero, zero, zero)
         paths = PathSet.stationary(Terms.full(dims, (1,), real, **OFF), jnp.zeros((1, channels), real))
         row = Table.new(paths, no[None], hyper)
         return cls(row.like(jnp.repeat(row.values, capacity, 0)), hyper, RadioState.ideal(sampling))
 
-    def advanced(self, sampling: Sampling, ticks: Float[Array, ""], ratio: Float[Array, ""]) -> "Fit":
-        """For a window one sample and so many `ticks` later, with data that are `ratio` times as large."""
+    def advanced(
+        self, sampling: Sampling, ticks: Float[Array, ""], step: Float[Array, ""], ratio: Float[Array, ""]
+    ) -> "Fit":
+        """For the next window, with data `ratio` times as large. Its middle is `ticks` later, and its start `step`."""
         table, hyper, radio = self
         terms = table.terms
         source = jax.tree.map(lambda x: x[0], source_at(terms, table.moves, ticks[None]))
@@ -244,10 +267,18 @@ class Fit(NamedTuple):
             doppler=terms.doppler + terms.rate * ticks,
             drift=terms.drift + jnp.where(hyper.drifts, terms.rate * ticks, 0),
         )
+        for k, effect in enumerate(EFFECTS):
+            instants = {name: terms.named(name) - step for name, each in effect.parameters.items() if each.instant}
+            later = later.where(table.effect_axis[:, k] >= 0, **instants)
+        (old_level, old_phase), (level, phase) = (
+            time_profile(sampling._replace(slots=sampling.first[None] + shift), table.paths._replace(terms=own))
+            for shift, own in ((step, terms), (0, later))
+        )
         mean, estimate = (x.values + (later.values - terms.values) for x in (table.mean, table.estimate))
-        scale = ratio / jnp.where(hyper.physics.spreads, source.ratio, 1)
-        gains = table.gains * times(phasor((terms.doppler + terms.rate * ticks / 2) * ticks), scale)[:, None]
-        table = table.but(terms=later, gains=gains, mean=mean, estimate=estimate, pending=table.active)
+        scale = ratio * jnp.exp(old_level - level) / jnp.where(hyper.physics.spreads, source.ratio, 1)[None]
+        cycles = (terms.doppler + terms.rate * ticks / 2)[None] * ticks + old_phase - phase
+        gains = table.gains * times(phasor(cycles), scale).T
+        table = table.but(terms=later, gains=gains, mean=mean, estimate=estimate, pending=table.active, newborn=0)
         gain, delay = (jnp.append(x[1:], x[-1:]) for x in (radio.sample_gain, radio.sample_delay))
         outliers = jnp.pad(radio.outliers[1:], [(0, 1), (0, 0)])
         radio = radio._replace(sample_gain=gain, sample_delay=delay, outliers=outliers)

@@ -63,6 +63,7 @@ def separation(terms: Terms, others: Terms, sampling: Sampling) -> Terms:
 def isolation(fit: Fit, sampling: Sampling) -> Float[Array, " path"]:
     """From 0 to 1: the information on a path's Doppler, over what it would be without its neighbours."""
     alone = 2 / fit.hyper.noise * sampling.entries * fit.table.power * sampling.resolution.doppler**2
+    alone /= fit.table.noise_ratio
     return jnp.where(fit.table.active, jnp.minimum(fit.table.information.doppler / (alone + tiny(alone)), 1), 0)
 
 

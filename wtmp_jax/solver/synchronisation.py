@@ -1,7 +1,7 @@
 """Blind synchronisation: a first guess at each sample's phase and timing, if they are too random to find any path.
 
 The delay profiles of the strongest beams give the timing. One cell of angle and delay then gives the phase, if
-dividing by it turns the others from noise into tones.
+dividing by it turns the others from noise into tones. A slow channel is aligned from sample to sample instead.
 """
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Bool, Complex
 from .._numerics import abs2, join, matmul, neighbour, phasor, times, tiny, vertex
 from .._stages import stage, when
 from ..model.lattice import Lattice
+from ..model.radio import best_delay
 from ..model.sampling import Sampling
 from .lobes import STEPS, doppler_grid
 from .problem import Data, Problem, masked
@@ -23,6 +24,8 @@ _REACH = 6  # delay cells of timing offset on each side
 _TONAL = 0.85  # of the power of the cells: the share in tones below which a guess is tried
 _GAIN = 0.2  # by which the guess must raise that share, unless it halves the rest
 _STEADY = 0.5  # the share of the second differences of the phase that is near zero in a channel that merely fades
+_ROUGH = 0.15  # the mean square step of an amplitude over its power: 0.43 in fast fading, and 0.1 for gains of 2 dB RMS
+_ALIKE = 0.85  # the correlation of neighbouring samples, after alignment, from which a channel counts as slow
 
 
 def _peaks(power: Array, count: int) -> Array:
@@ -100,15 +103,27 @@ def _guess(
     works = jnp.max(after) > before + jnp.minimum(_GAIN, (1 - before) / 2)
     # Any cell turns itself and its copies into tones. If the phase is half steady, other cells must bear the guess out.
     series, phase = cells[:, STEPS], phases[jnp.argmax(after)]
-    own = series[jnp.argmax(after)]
+    own, live = series[jnp.argmax(after)], sampling.slot_weight > 0
     copy = 2 * abs2(series @ own.conj()) > jnp.sum(abs2(series), 1) * jnp.sum(abs2(own))
     others = jnp.where(copy[:, None, None], 0, cells)
     without, with_it = _tonal(jnp.stack([others, others * phase.conj()[None, None]]), sampling)
-    works &= (with_it > without + _GAIN / 2) | (jnp.max(after) > _TONAL) | (steady < _STEADY / 2)
+    # A phase that fading makes random comes with an amplitude as rough. A clock leaves that alone.
+    calm = jnp.sum(jnp.diff(jnp.abs(own)) ** 2, where=live[1:] & live[:-1]) < _ROUGH * jnp.sum(abs2(own))
+    likely = (with_it > without + _GAIN / 2) | (jnp.max(after) > _TONAL) | (steady < _STEADY / 2)
+    works &= jnp.where(calm, likely, with_it > without + 1.5 * _GAIN)
+
+    # Where rays share all cells, a channel that changes slowly still lets each sample be aligned with the one before.
+    cross = jnp.sum(beams[:, 1:] * beams[:, :-1].conj(), 0)
+    steps, energy = best_delay(cross, sampling.tones), jnp.sum(abs2(beams), (0, 2))
+    match = jnp.sum(cross * phasor(steps[:, None] * sampling.tones[None]), 1)
+    slow = jnp.sum(jnp.abs(match)) > _ALIKE * jnp.sum(jnp.sqrt(energy[1:] * energy[:-1])) + tiny(late)
+    slow &= jnp.sum(live[1:] & ~live[:-1]) <= (~live[0]).astype(int)  # no gap breaks the chain
+    slow &= jnp.sum(jnp.diff(jnp.sqrt(energy)) ** 2, where=live[1:] & live[:-1]) < _ROUGH / 2 * jnp.sum(energy)
+    turns, delays = jnp.pad(jnp.cumsum(jnp.stack([jnp.angle(match) / (2 * np.pi), steps]), 1), [(0, 0), (1, 0)])
     return radio._replace(
-        fitted=radio.fitted.at[2].set(works),
-        sample_gain=jnp.where(works, phase, 1),
-        sample_delay=jnp.where(works, late, 0),
+        fitted=radio.fitted.at[2].set(works | slow),
+        sample_gain=jnp.where(slow, phasor(turns), jnp.where(works, phase, 1)),
+        sample_delay=jnp.where(slow, delays - delays.mean(), jnp.where(works, late, 0)),
     )
 
 

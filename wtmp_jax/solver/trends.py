@@ -59,3 +59,8 @@ def within_samples(sampling: Sampling) -> Float[Array, "slot tone"]:
     """Each tone less the mean of those that its sample has."""
     cells, tones = sampling.pattern.cells.mean(0), sampling.tones
     return tones[None] - (cells @ tones / jnp.maximum(cells.sum(1), eps(tones)))[:, None]
+
+
+def drift_degree(slots: int) -> int:
+    """Of the part of the samples' timing that belongs to the paths. Over two or three, no drift can be seen."""
+    return int(slots > 3)

@@ -96,7 +96,7 @@ class Block:
         gains = for_users(lambda w, t, data: w.conj().T @ (w @ matched(heard, t, data)), whitener, values, self.data)
         residual = self.data - for_users(lambda t, g: split(heard) @ weighted(t, g), values, gains)
         gains = jnp.swapaxes(gains, 0, 1).reshape(rows.capacity, -1)
-        prior = self.noise / 2 * jnp.sum(rows.precision.values * (terms.values - rows.mean.values) ** 2, 1)
+        prior = self.noise / 2 * jnp.sum(rows.prior_weight.values * (terms.values - rows.mean.values) ** 2, 1)
         cost = jnp.sum(residual**2) + jnp.sum(self.ridge * jnp.sum(abs2(gains), 1) + prior, where=rows.active)
         return Point(terms, gains, residual, cost, products, whitener), Factors(space, time)
 
@@ -120,14 +120,16 @@ class Block:
 
         def without_effects() -> Array:  # a quarter of the work
             short = Slopes.of(self.rows.dims, True, effects=False)
-            products = jacobian_gram(space, slopes[:, : short.space.max()], time, short, pattern)
+            products = jacobian_gram(
+                space, slopes[:, : short.space.max()], time[:, :, :, : short.time.max() + 1], short, pattern
+            )
             return jnp.pad(products, [(0, 0), *2 * [(0, layout.width - short.width), (0, 0)]])
 
         return lax.cond(jnp.any(self.rows.active[:, None] & (self.rows.effect_axis >= 0)), whole, without_effects)  # type: ignore[no-any-return]
 
     @property
     def prior_precision(self) -> Float[Array, " unknown"]:
-        return self.noise / 2 * self.flat(self.rows.precision)
+        return self.noise / 2 * self.flat(self.rows.prior_weight)
 
     def gradient(self, point: Point, normal: Normal) -> Float[Array, " unknown"]:
         """Minus half that of the cost."""

@@ -196,7 +196,7 @@ def diffuse(problem: Problem, solution: Solution, ahead_s: Array, tones: Array |
     band = times(found.band(sampling.tones), sampling.tone_weight[:, None])
     products = times(gram(space) * gram(band), 1 / size)
     mixture = _beams(products, found.power**0.25, beams)
-    taps = matmul(join(problem.equalised(fit.radio)[:, :, -samples:]).reshape(-1, len(band)), band.conj())
+    taps = matmul(join(problem.unclipped().equalised(fit.radio)[:, :, -samples:]).reshape(-1, len(band)), band.conj())
     y = jnp.sum(taps.reshape(len(space), -1, _ATOMS) * space.conj()[:, None], 0) @ times(mixture.conj(), 1 / size)
     y, z = y.reshape(-1, samples * beams).T, mixture.conj().T @ products
 

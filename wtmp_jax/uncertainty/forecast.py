@@ -13,46 +13,55 @@ from ..estimation.found import FoundPaths
 from ..estimation.history import History
 from ..model import Link, Radio
 from ..model.radio import aligned
+from ..solver.clipping import Rails
 from ..solver.layout import Layout
 from ..solver.result import Solution
 from ..solver.state import Fit
 from .clusters import Diffuse, diffuse
 from .hold_out import Fits, both_fits
 from .predicted_error import PredictedError
+from .residual_parts import noise_within
 from .unobserved import unobserved_error
 
 Channel = Complex[Array, "time ue bs tone"]
+_NEWEST = 12  # samples whose residual is forecast
 
 
 class Forecast(NamedTuple):
     h: Channel  # at unit power
+    past: Channel  # the same for the newest samples of the history
     paths: FoundPaths
     radio: Radio
     status: Int[Array, ""]
     error: PredictedError
     clusters: Diffuse | None  # with an infinite variance if the paths are resolved
+    solution: Solution  # without derivatives
+    noise: Float[Array, ""]  # the part of what it leaves that is no channel
 
 
 @stage
 def _held_out(solution: Solution, shorter: Fit, ahead_s: Array) -> tuple[Array, Int[Array, ""], Bool[Array, ""]]:
-    """The times ahead and then that of the withheld sample; its index; and whether forecasts must be aligned."""
+    """The times ahead and then those of the newest samples, with the withheld one last; its index; and whether
+    forecasts must be aligned."""
     sampling, radio = solution.sampling, solution.fit.radio
     last = sampling.without(radio.outliers).last
-    times_s = jnp.append(ahead_s, (sampling.slots[last] - sampling.slots[-1]) * sampling.tick_s)
-    return times_s, last, radio.unsynchronised | shorter.radio.unsynchronised
+    earlier = jnp.append(sampling.slots[-_NEWEST:], sampling.slots[last])
+    times_s = jnp.append(ahead_s, (earlier - sampling.slots[-1]) * sampling.tick_s)
+    return times_s, last, radio.passes | shorter.radio.passes
 
 
 @stage
-def _parted(both: Channel) -> tuple[Channel, Channel]:
-    return both[:-1], both[-1:]
+def _parted(every: Channel, *, horizon: int) -> tuple[Channel, Channel, Channel]:
+    return every[:horizon], every[horizon:-1], every[-1:]
 
 
 @stage
 def _pairs(
-    history: History, outliers: Array, last: Array, ours: Channel, theirs: Channel, then: Channel
+    history: History, rails: Rails, outliers: Array, last: Array, ours: Channel, theirs: Channel, then: Channel
 ) -> list[tuple[Channel, Channel, Array]]:
     """(estimate, truth, where it counts): the hold-out fit against the whole one, and against the withheld sample."""
     seen = history.seen[last] & ~outliers[last][history.link.band.place][None, None]
+    seen &= rails.excess(history.h[last] * history.known[0]) == 0
     if history.combiner is None:
         seen &= history.wanted[None]
     else:
@@ -109,7 +118,8 @@ def forecast(layout: Layout, ahead_s: Array, tones: Array | None, noise: Array, 
     fits = undifferentiated_loop(partial(both_fits, clusters=geometric), layout.problem, layout.empty)
     whole, shorter = Solution.of(layout, fits.whole), Solution.of(frozen(layout), fits.shorter, derivatives=False)
     times_s, last, unsynchronised = _held_out(frozen(whole), fits.shorter, ahead_s)
-    (future, _), (other, then) = map(_parted, _both_forecasts(whole, shorter, fits, times_s, tones))
+    both = _both_forecasts(whole, shorter, fits, times_s, tones)
+    (future, past, _), (other, _, then) = (_parted(x, horizon=len(ahead_s)) for x in both)
     if tones is not None:
         then = shorter.channel(frozen(times_s)[-1:])
     spread = _no_clusters(future) if clusters else None
@@ -118,8 +128,9 @@ def forecast(layout: Layout, ahead_s: Array, tones: Array | None, noise: Array, 
     paths, radio = whole.found()
 
     history, whole, ahead_s, tones, compared = frozen((layout.history, whole, ahead_s, tones, (future, other, then)))
-    pairs = _pairs(history, fits.whole.radio.outliers, last, *compared)
+    pairs = _pairs(history, frozen(layout.problem.rails), fits.whole.radio.outliers, last, *compared)
     apart, missed = rarely(unsynchronised, lambda: _aligned_gaps(pairs, history.link), _gaps(pairs))
     unobserved = unobserved_error(whole, history, layout.problem.grid)
+    noise = noise_within(whole, noise, frozen(layout.problem.rails))
     error = PredictedError.of(whole, fits, ahead_s, tones, apart, missed, noise, unobserved)
-    return Forecast(future, paths, radio, fits.status, error, spread)
+    return Forecast(future, past, paths, radio, fits.status, error, spread, whole, noise)

@@ -51,12 +51,12 @@ def _none_yet(empty: Fit) -> Fits:
 
 @stage
 def _next(problem: Problem, fits: Fits, *, clusters: bool) -> tuple[Problem, Effort]:
-    """The second fit lacks the last sample that is not all outliers."""
+    """The second fit lacks the first one's outliers, and the last sample that is left."""
     sampling, first = problem.sampling, fits.left == 2
     dropped = (jnp.arange(len(sampling.slots)) == problem.inliers(fits.whole).last) & ~first
     hasty = sampling.complete & clusters & (patience(problem) < problem.max_rounds)
     effort = Effort(brief=hasty & first, anneal=~hasty)
-    return problem.without(jnp.broadcast_to(dropped[:, None], sampling.counts.shape)), effort
+    return problem.without(dropped[:, None] | fits.whole.radio.outliers), effort
 
 
 @stage
@@ -69,16 +69,16 @@ def _with(problem: Problem, fits: Fits, fit: Fit, status: Array, effort: Effort,
         )
         unresolved &= 2 * fit.table.size >= CONFIG.few_paths
         cut_short = unresolved & effort.brief & has_many_unresolved(problem, fit)
-    # A second fit that took the outliers for signal, and leaves far more noise, says nothing about the first.
-    failed = jnp.any(whole.radio.outliers & ~fit.radio.outliers) & (fit.hyper.noise > 1.65 * whole.hyper.noise)
+    # Two samples are all that a sparse channel needs, if they hold most of the band. One of them alone has no Doppler.
+    pair = (problem.sampling.slot_weight.sum() == 2) & (problem.sampling.tone_weight.mean() > 0.5)
     return Fits(
         jax.tree.map(partial(jnp.where, first), fit, whole),
-        jax.tree.map(partial(jnp.where, failed), whole, fit),
+        fit,
         jnp.where(first, status, fits.status),
-        ~first & ~failed,
+        ~first,
         fits.unresolved | unresolved,
         fits.cut_short | cut_short,
-        (first & ~cut_short & ~_beyond_doubt(problem, fit)).astype(int),
+        (first & ~cut_short & ~_beyond_doubt(problem, fit) & ~pair).astype(int),
     )
 
 

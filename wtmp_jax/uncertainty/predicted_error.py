@@ -2,7 +2,7 @@
 
 The covariance is blind to a wrong set of paths. So a second fit, which never saw the last sample, is held against
 that sample and against the first fit. Terms for model mismatch cover what no fit to this history could show.
-`experiments/error_constants.py` fits the weights, and checks the result.
+`experiments/expected_error.py` checks the result. The weights were chosen on other seeds of it.
 """
 
 from typing import NamedTuple
@@ -15,31 +15,28 @@ from jaxtyping import Float
 
 from .._numerics import TWO_PI, abs2, tiny
 from .._stages import stage
-from ..model.paths import Wave, profile_variance
+from ..model.paths import Wave, profile_variance, time_profile
 from ..model.sampling import Sampling
-from ..solver.aliases import Aliases, last_slots
+from ..solver.aliases import SURE, Aliases, last_slots
+from ..solver.config import CONFIG
 from ..solver.report import phase_variance
 from ..solver.result import Solution, unmeasured_distance
 from ..solver.state import PINNED, Fit
 from ..solver.statistics import Likelihood, angular_rate_information, widest_rate
+from .envelopes import Envelopes
 from .hold_out import Fits
 
 NOISE_DOUBT = 0.05  # the share by which an estimate of the noise may be off
 _UNKNOWNS = 2.0  # complex unknowns that a path has in effect, besides its gains
 _SHORTER_DOUBT = 2.0  # how much larger the covariance of the shorter fit may be without cause
-_AGREEING = 0.4  # a disagreement, in covariances, at which the weights give the covariance itself
-_MISS = 2.0  # the error over that on the held-out sample, which is one slot from its history
+_WEIGHTS = 0.7, 0.7, 0.4  # of the disagreement between the two fits, its geometric mean with the covariance, and that
+_AGREEING = 0.3  # a disagreement, in covariances, at which the weights give the covariance itself
+_MISS = 1.6  # the error over that on the held-out sample, which is one slot from its history
 _RANGES_M = 2.0 ** np.arange(3, 8)  # from the user to what it passes, each as likely
 _DETECTED = 40.0  # the square of the standard score at which the search notices an angular rate
-_TURNOVER_M = 3.0  # of travel, after which rays that came or went would carry all the power
-
-
-class Weights(NamedTuple):
-    """Of the disagreement between the two fits, of its geometric mean with the covariance, and of that."""
-
-    disagreement: float = 0.6
-    both: float = 1.0
-    covariance: float = 0.1
+_SLOW = 0.4  # the mean cosine of the paths' turns in a tick
+_BELOW = 4.0  # thresholds of power that are missing for each path that was only just detected
+_SURPRISE = 3.0  # times the power of a sudden change: the most by which it can mislead the shorter fit
 
 
 class PredictedError(NamedTuple):
@@ -49,9 +46,12 @@ class PredictedError(NamedTuple):
     aliasing: Float[Array, " slot"]  # unlike the others, it comes and goes with the horizon
     held_out: Float[Array, ""]  # on the last sample, above the noise
     unexplained: Float[Array, ""]  # signal that no path holds
-    hidden_motion: Float[Array, " slot"]
+    unobserved: Float[Array, ""]  # what the pilots miss, or everything if no path was found
+    hidden_motion: Float[Array, " slot"]  # Doppler rates and moving sources that the history could not show
     hidden_squint: Float[Array, ""]
-    turnover: Float[Array, " slot"]
+    undetected: Float[Array, ""]  # paths too weak to be told from the noise
+    unsettled: Float[Array, ""]  # a change in the newest sample that was left out or may go on; any forecast shares it
+    signal: Float[Array, " slot"]  # no error, but the power of the channel
 
     @staticmethod
     @stage
@@ -68,48 +68,69 @@ class PredictedError(NamedTuple):
         """`apart` is the power between the two forecasts, and `missed` the shorter fit's error on the last sample."""
         fit, sampling, left, wavelength_m = solution.fit, solution.sampling, solution.noise, solution.link.wavelength_m
         slots = sampling.after(ahead_s)
-        power, samples = _power(fit, sampling), jnp.maximum(sampling.slot_weight.sum(), 2)
+        samples = jnp.maximum(sampling.slot_weight.sum(), 2)
         wanted = (solution.response.tones != 0) if tones is None else jnp.ones(len(tones), bool)
         tones = solution.link.band.tones if tones is None else tones
         far2 = jnp.mean(unmeasured_distance(sampling, tones) ** 2, where=wanted)
         both = jax.tree.map(lambda *x: jnp.stack(x), fit, fits.shorter)
-        covariance, theirs = jax.vmap(lambda each: _covariance(each, sampling, slots, far2))(both)
-        # A shorter fit that is less sure of itself takes more of the blame.
-        blame = jnp.minimum(_SHORTER_DOUBT * covariance / (theirs + tiny(left)), 1)
-        speed2 = _speed2(fit, sampling, power)
-        travelled2 = speed2 * (wavelength_m * (slots - sampling.slots[sampling.last])) ** 2
-        shorter = (1 - 1 / samples) ** 4  # a Doppler's variance falls as samples⁻³, and a rate's as samples⁻⁵
+        envelopes = Envelopes.of(fit, sampling, slots)
+        powers = jax.vmap(_power, (0, None))(both, sampling)
+        covariance, theirs = jax.vmap(_covariance, (0, 0, None, None, None))(both, powers, sampling, slots, far2)
+        power = powers[0]
+        # A shorter fit that is less sure of itself takes more of the blame. A Doppler's variance falls as samples⁻³,
+        # and a rate's as samples⁻⁵.
+        share = (1 - 1 / samples) ** 4 * jnp.minimum(_SHORTER_DOUBT * covariance / (theirs + tiny(left)), 1)
+        share = jnp.where(samples > 2, share, 1)
+        # It could not know of a sudden change either, and that says nothing against the whole one.
+        surprise = _SURPRISE * envelopes.surprise
+        compared = (fits.refitted | fits.cut_short) & (apart >= surprise)
+        held_out = jnp.where(missed[0] < left + surprise, 0, share[0] * (missed[0] - (1 + 2 * NOISE_DOUBT) * left))
+        # The blind estimate of the noise follows the quietest sample.
+        gains, live = abs2(fit.radio.sample_gain), sampling.slot_weight > 0
+        quietest = left * jnp.nan_to_num(jnp.min(gains, where=live, initial=jnp.inf) / jnp.mean(gains, where=live))
+        unexplained, scale = jnp.maximum(quietest - (1 + NOISE_DOUBT) * noise, 0), left / fit.hyper.noise
+        speed2, undetected = _speed2(fit, sampling, power), _undetected(fit, sampling, power)
+        hidden = _hidden_rates(fit, sampling, power, speed2 * wavelength_m, slots)
         return PredictedError(
             covariance,
-            jnp.where(fits.refitted | fits.cut_short, shorter * blame * apart, _AGREEING * covariance),
-            _absorbed(fit, sampling) * left / fit.hyper.noise + _lost(power, _curving(fit, len(sampling.slots), slots)),
+            jnp.where(compared, share * apart, _AGREEING * covariance),
+            _absorbed(fit, sampling) * scale + _lost(power, _curving(fit, len(sampling.slots), slots)),
             _aliasing(fit, sampling, power, slots),
-            jnp.where(fits.cut_short, jnp.inf, missed[0] - (1 + 2 * NOISE_DOUBT) * left),  # it has passed no test
-            jnp.where(fit.table.active.any(), jnp.maximum(left - (1 + NOISE_DOUBT) * noise, 0), 1) + unobserved,
-            _hidden_rates(fit, sampling, power, speed2 * wavelength_m, slots)
-            + _hidden_motion(fit, sampling, power, speed2, slots),
+            jnp.where(fits.cut_short, jnp.inf, held_out),  # it has passed no test
+            unexplained,
+            jnp.where(fit.table.active.any(), unobserved, 1),
+            hidden + _hidden_motion(fit, sampling, power, speed2, slots),
             _hidden_squint(fit, sampling, power, far2),
-            jnp.where(fit.hyper.moves, jnp.minimum(travelled2 / _TURNOVER_M**2, 1), 0),
+            undetected,
+            fit.hyper.doubt + envelopes.unfinished,
+            jnp.minimum(power.sum() * scale * envelopes.history, 1) * envelopes.growth
+            + unexplained
+            + undetected
+            + tiny(left),
         )
 
-    def shown(self, weights: Weights = Weights()) -> Float[Array, " slot"]:  # noqa: B008
+    def shown(self) -> Float[Array, " slot"]:
         """The error that the data give evidence of."""
         parts = self.disagreement, jnp.sqrt(self.disagreement * self.covariance), self.covariance
-        error = self.omitted + sum(weight * part for weight, part in zip(weights, parts, strict=True))
-        return lax.cummax(jnp.maximum(error, _MISS * self.held_out), error.ndim - 1) + self.unexplained + self.aliasing
+        error = self.omitted + sum(weight * part for weight, part in zip(_WEIGHTS, parts, strict=True))
+        return (
+            lax.cummax(jnp.maximum(error, _MISS * self.held_out), error.ndim - 1)
+            + self.unexplained
+            + self.unobserved
+            + self.aliasing
+        )
 
     @property
     def mismatch(self) -> Float[Array, " slot"]:
         """The error that they cannot rule out. It is no reason to prefer another forecast, which would share it."""
-        return self.hidden_motion + self.hidden_squint + self.turnover
+        return self.hidden_motion + self.hidden_squint + self.undetected
 
 
 def _power(fit: Fit, sampling: Sampling) -> Float[Array, " path"]:
-    paths, weight = fit.table.paths, sampling.site_weight
-    amplitude = Wave.of(sampling.at(sampling.slots[-1:]), paths, fit.hyper.physics, True).amplitude[0]
-    return jnp.where(
-        fit.table.active, jnp.mean(abs2(paths.gains), 1) * (weight @ amplitude**2) / (weight.sum() + tiny(weight)), 0
-    )
+    """In the last sample."""
+    paths, weight, now = fit.table.paths, sampling.site_weight, sampling.at(sampling.slots[-1:])
+    amplitude = Wave.of(now, paths, fit.hyper.physics, True).amplitude[0] * jnp.exp(time_profile(now, paths)[0])
+    return fit.table.power / fit.table.channels * (weight @ amplitude**2) / (weight.sum() + tiny(weight))
 
 
 def _lever(sampling: Sampling) -> Float[Array, " axis"]:
@@ -125,10 +146,18 @@ def _lost(power: Array, variance: Float[Array, "*any path"]) -> Array:
 def _absorbed(fit: Fit, sampling: Sampling) -> Array:
     """Each complex unknown takes up the noise of one entry."""
     channels, radio, real = fit.table.gains.shape[1], fit.radio, sampling.slots.dtype
+    paths = jnp.sum(fit.table.noise_ratio, where=fit.table.active)
     gains = sum(jnp.sum(x != 1, dtype=real) for x in (radio.antenna_gain, radio.filter))
-    return (
-        fit.hyper.noise * ((channels + _UNKNOWNS) * fit.table.size.astype(real) + gains) / (channels * sampling.entries)
+    return fit.hyper.noise * ((channels + _UNKNOWNS) * paths + gains) / (channels * sampling.entries)
+
+
+def _undetected(fit: Fit, sampling: Sampling, power: Array) -> Array:
+    """Powers are spread evenly in decibels, so the paths just above the threshold tell of those just below."""
+    least = (
+        CONFIG.threshold(1, 8 * sampling.counts.size * len(sampling.site_weight)) * fit.hyper.noise / sampling.entries
     )
+    nearness = jnp.minimum(least * fit.table.noise_ratio / (power + tiny(power)), 1)
+    return _BELOW * least * jnp.sum(nearness, where=fit.table.active)
 
 
 def _aliasing(fit: Fit, sampling: Sampling, power: Array, slots: Array) -> Float[Array, " slot"]:
@@ -141,9 +170,9 @@ def _aliasing(fit: Fit, sampling: Sampling, power: Array, slots: Array) -> Float
     return 4 * jnp.mean(jnp.sum(lost * wrong[None, None], (2, 3)), 1)
 
 
-def _covariance(fit: Fit, sampling: Sampling, slots: Array, far2: Array) -> Float[Array, " slot"]:
+def _covariance(fit: Fit, power: Array, sampling: Sampling, slots: Array, far2: Array) -> Float[Array, " slot"]:
     """`far2` is the mean square distance of the tones from the measured band."""
-    variance, power = fit.table.variance, _power(fit, sampling)
+    variance = fit.table.variance
     angular = jnp.sum(variance.angular_rate * _lever(sampling)[None], 1)
     profiles = profile_variance(sampling._replace(slots=slots), fit.table.paths, variance)
 
@@ -169,7 +198,11 @@ def _speed2(fit: Fit, sampling: Sampling, power: Array) -> Array:
     """The square of the user's speed in wavelengths a slot: from the moving sources, or from the Dopplers."""
     table, terms = fit.table, fit.table.terms
     dopplers, chances, *_ = Aliases.of(fit._replace(hyper=fit.hyper._replace(drifts=jnp.ones((), bool))), sampling)
-    closing2 = jnp.sum(chances * dopplers**2, 1)
+    # Dopplers that all lie near zero are those of a slow user, whatever aliases each of them may have.
+    period = sampling.pattern.doppler_period
+    wrapped = terms.doppler - period * jnp.round(terms.doppler / period)
+    slow = jnp.cos(TWO_PI * wrapped / period) @ jnp.sqrt(power) > _SLOW * jnp.sum(jnp.sqrt(power))
+    closing2 = jnp.where(slow & (jnp.max(chances, 1) < SURE), wrapped**2, jnp.sum(chances * dopplers**2, 1))
     ranged = table.moves & (terms.curvature > 3 * jnp.sqrt(table.variance.curvature))
     across2 = jnp.abs(terms.rate) / jnp.where(ranged, terms.curvature, 1)
     return jnp.where(ranged, closing2 + across2, 2 * closing2) @ power / (jnp.sum(power) + tiny(power))

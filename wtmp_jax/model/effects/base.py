@@ -19,6 +19,7 @@ class Parameter(NamedTuple):
     low: float = -np.inf
     high: float = np.inf
     centred: bool = True  # false centres the prior on the last estimate, so that it only limits each step
+    instant: bool = False  # it is a value of x over time, which a tracker keeps in place as its window slides
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,20 +34,27 @@ class Effect:
             by exp(exponent), or by exp(j2π·exponent) if the effect is one of `phase`. JAX derives its slopes.
         parameters: by name. No other effect, and no field of `Terms`, may have the same name.
         trials: the values that the test tries. One must explain about nine tenths of the energy that the true profile
-            would. The fit then refines it.
+            would. The fit then refines it. Over time, this may be a function of the number of samples.
+        mimicked: two close rays would look the same to a small array, so it is not tested there. That is taken for
+            granted along the array.
     """
 
     name: str
     over: Literal["array", "time"]
     exponent: Callable[..., Array]
     parameters: dict[str, Parameter]
-    trials: Float[np.ndarray, "trial parameter"]
+    trials: Float[np.ndarray, "trial parameter"] | Callable[[int], np.ndarray]
     phase: bool = False
+    mimicked: bool = False
 
     def __post_init__(self) -> None:
         require(self.over in ("array", "time"), f"effect {self.name!r} must be over 'array' or 'time'")
-        wanted = f"the shape [trial, {len(self.parameters)}], not {np.shape(self.trials)}"
-        require(np.shape(self.trials)[1:] == (len(self.parameters),), f"the trials of {self.name!r} need {wanted}")
+        shape = np.shape(self.trials_for(2))
+        wanted = f"the shape [trial, {len(self.parameters)}], not {shape}"
+        require(shape[1:] == (len(self.parameters),), f"the trials of {self.name!r} need {wanted}")
+
+    def trials_for(self, samples: int) -> Float[np.ndarray, "trial parameter"]:
+        return self.trials(samples) if callable(self.trials) else self.trials
 
     def is_on(self, values: Float[Array, "path parameter"]) -> Array:
         return (values != np.array([[each.off for each in self.parameters.values()]], values.dtype)).any(1)
