@@ -2,7 +2,7 @@
 
 import ablation
 import analysis
-import error_constants
+import expected_error
 import false_alarms
 import figure2
 import figure3
@@ -35,7 +35,7 @@ SCRIPTS = (
     radios,
     false_alarms,
     small_arrays,
-    error_constants,
+    expected_error,
     ablation,
     ingredients,
     settings_search,
