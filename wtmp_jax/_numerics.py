@@ -294,3 +294,8 @@ def chunked(function: Callable[[Array], _Out], x: Array, size: int) -> _Out:
     padded = jnp.pad(x, [(0, count * size - len(x))] + [(0, 0)] * (x.ndim - 1))
     out = lax.map(function, padded.reshape(count, size, *x.shape[1:]))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(x)], out)
+
+
+def hann(size: int) -> np.ndarray:
+    """Hann's window, without the zeros at its ends."""
+    return np.hanning(size + 2)[1:-1]

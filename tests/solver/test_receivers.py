@@ -89,7 +89,7 @@ def test_the_rails_are_found_through_a_calibration():
 
 def test_the_guess_past_a_rail_is_the_mean_of_a_truncated_gaussian():
     model, rails = np.linspace(-1, 3, 41), Rails(jnp.float32(-np.inf), jnp.float32(0.999))
-    excess = rails.excess(jnp.ones(41, "complex64"), jnp.asarray(model, "complex64"), 2 * 0.3**2)
+    excess = rails.excess(jnp.ones(41, "complex64"), jnp.complex64(1), jnp.asarray(model, "complex64"), 2 * 0.3**2)
     mean = stats.truncnorm.mean((1 - model) / 0.3, np.inf, model, 0.3)
     np.testing.assert_allclose(1 + np.asarray(excess), mean, atol=0.05 * 0.3)
 

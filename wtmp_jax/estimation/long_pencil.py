@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from .._numerics import abs2, cholesky, eps, gram, times
+from .._numerics import abs2, cholesky, eps, gram, hann, times
 from .batched import aberth, circle, over
 from .eigenvalues import eigenvalues
 
@@ -107,6 +107,6 @@ def amplitudes(modes: Array, series: Array, ridge: Array, active: Array) -> Arra
 
 def busiest_last(x: Array, noise: Array) -> Array:
     """An order of x[batch, time] in which neighbours have about the same rank."""
-    window = np.hanning(x.shape[1] + 2)[None, 1:-1]
+    window = hann(x.shape[1])[None]
     power = abs2(jnp.fft.fft(times(lax.stop_gradient(x), window / np.linalg.norm(window))))
     return jnp.argsort(jnp.sum(power > jnp.maximum(6 * noise, eps(x) * power.max(1))[:, None], 1))

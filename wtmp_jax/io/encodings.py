@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 
 from .._notice import InputError
-from .._numerics import require
+from .._numerics import hann, require
 
 _MARGIN, _BY_CHANCE = 0.1, 4.0  # nats per entry that another reading must gain, and nats per root of the entries
 _ONE_TURN = 1.0  # nats per entry in favour of a phase that ends at ±π, as I or Q would only by a rare chance
@@ -31,7 +31,7 @@ def refuse_unsigned(name: str, dtype: np.dtype) -> None:
 
 
 def _spectrum_cost(x: np.ndarray, seen: np.ndarray) -> float:
-    window = reduce(np.multiply.outer, (np.hanning(size + 2)[1:-1] for size in x.shape))
+    window = reduce(np.multiply.outer, map(hann, x.shape))
     power = np.abs(np.fft.fftn(np.where(seen, x - x[seen].mean(), 0) * window)) ** 2
     return float(np.mean(np.log(power + 1e-10 * np.mean(power) + 1e-300)))
 

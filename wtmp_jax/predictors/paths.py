@@ -35,6 +35,7 @@ class Paths(Predictor, Settings):
             block), "twins" (path splitting), "annealing", "gain_prior", "delay_drift", "doppler_rate", "squint",
             "motion", "spreading", "antenna_gains", "filter", "sample_offsets", "outliers", "clipping",
             "coloured_noise", "signatures", and each effect in `model/effects`: "blockage", "fading" and "visibility".
+            Blockage and fading come from motion, and are left out with it.
         calibrated: false fits a gain for each antenna if the data ask for it, as `auto` and `fit` do.
     """
 

@@ -8,13 +8,14 @@ Each pass puts the mean of a Gaussian beyond the rail in its place, which is exp
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from .._numerics import join, split
+from .._numerics import join, reciprocal, split
 
 _ROUNDING = 1e-5  # of a rail
-_NEAR = 0.9  # of a rail: values pile up at it if more lie there than from here to it
+_NEAR = 0.9  # of a rail: values pile up at it if a fifth as many lie there as from here to it
 _LEAST = 8  # values at a rail
 
 
@@ -32,7 +33,11 @@ class Rails(NamedTuple):
         share = values[None] / peaks[:, None]
         at, near = jnp.sum(share > 1 - _ROUNDING, 1), jnp.sum((share > _NEAR) & (share < 1 - 10 * _ROUNDING), 1)
         piled = (at >= _LEAST) & (5 * at > near) & (near > 0)
-        return cls(*jnp.where(piled, peaks * (1 - _ROUNDING), jnp.array([-jnp.inf, jnp.inf], values.dtype)))
+        return cls(*jnp.where(piled, peaks * (1 - _ROUNDING), jnp.stack(cls.none(values.dtype))))
+
+    @classmethod
+    def none(cls, real: np.dtype) -> "Rails":
+        return cls(*jnp.array([-jnp.inf, jnp.inf], real))
 
     @property
     def reached(self) -> Bool[Array, ""]:
@@ -42,9 +47,14 @@ class Rails(NamedTuple):
         """1 at the upper rail, -1 at the lower one, and else 0."""
         return (values > self.high).astype(values.dtype) - (values < self.low).astype(values.dtype)
 
-    def excess(self, values: Complex[Array, "*any"], model: Array | None = None, noise: Array | float = 1.0) -> Array:
-        """How far past its rail each value is expected. Without a `model`, all of the unit power counts as `noise`."""
-        values, deviation = lax.stop_gradient(split(values)), (noise / 2) ** 0.5
-        z = (side := self.side(values)) * (values if model is None else values - split(model)) / deviation
+    def excess(
+        self, values: Complex[Array, "*any"], known: Array, model: Array | None = None, noise: Array | float = 1.0
+    ) -> Array:
+        """How far past its rail each value is expected. Without a `model`, all of the unit power counts as `noise`.
+
+        A `known` response has been divided out of the values and the model, and so it is out of the result.
+        """
+        raw, deviation = lax.stop_gradient(split(values * known)), (noise / 2) ** 0.5
+        z = (side := self.side(raw)) * (raw if model is None else raw - split(model * known)) / deviation
         past = (jnp.sqrt(z**2 + jnp.clip(2.375 + 0.885 * z, 0, 4)) - z) / 2  # the ratio above less z, to within 0.05
-        return join(side * deviation * past)
+        return join(side * deviation * past) * reciprocal(known)

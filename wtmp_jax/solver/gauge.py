@@ -78,7 +78,7 @@ def with_common_rate(fit: Fit, sampling: Sampling) -> Fit:
     """The common Doppler rate at which the moving sources are nearest to a constant velocity."""
     table, hyper, radio = fit
     ranged, rate, variance = constant_velocity(table)
-    counted = ranged & table.moves & radio.unsynchronised
+    counted = ranged & table.moves & radio.out_of_step
     weight = jnp.where(counted, 1 / (variance + 1 / (table.information.rate + tiny(rate))), 0)
     more = jnp.sum(weight * (rate - table.estimate.rate), where=counted) / (weight.sum() + tiny(rate))
     more, mean_square = jnp.where(more**2 * weight.sum() > 4, more, 0), jnp.mean(sampling.slots**2)

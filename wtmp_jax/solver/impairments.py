@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex
 
-from .._numerics import abs2, join, split, times, tiny
+from .._numerics import abs2, hann, join, split, times, tiny
 from .config import CONFIG, OF_RADIO
 from .problem import Problem
 from .state import Fit, Table
@@ -40,7 +40,7 @@ def _passes(share: Array, cells: Array, trials: int = 4) -> Array:
 
 def _over_array(seen: Complex[Array, "site path"], weight: Array, pairs: Array, lone: Array, noise: Array) -> Array:
     """Gains fill every beam, and rays only a few. So all beams count alike, however strong."""
-    taper, independent = np.hanning(len(seen) + 2)[1:-1].astype(noise.dtype), len(seen) / 2
+    taper, independent = hann(len(seen)).astype(noise.dtype), len(seen) / 2
     beams = jnp.fft.fft(times(seen, (taper / np.linalg.norm(taper))[:, None]), axis=0)
     power = abs2(beams @ weight.astype(beams.dtype))
     white = jnp.sort(power)[len(power) // 4] / -float(np.log(0.75))  # the mean, if the lower quartile is that of noise

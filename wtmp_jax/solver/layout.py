@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Int
 
 from .._notice import warn
-from .._numerics import abs2, cast, is_traced, join, matmul, reciprocal, require, split
+from .._numerics import abs2, cast, is_traced, join, matmul, require, split
 from .._stages import frozen, stage, undifferentiated_loop
 from ..estimation import PolarGrid
 from ..estimation.history import History
@@ -27,7 +27,7 @@ from ..model.link import aperture_of
 from ..model.render import BLOCK
 from ..model.sampling import Sampling
 from .clipping import Rails
-from .config import OF_PATHS, Settings, ingredients
+from .config import OF_PATHS, Settings, ingredients, left_out
 from .loop import Effort
 from .problem import Problem
 from .restarts import solve
@@ -80,13 +80,16 @@ def _spanned(h: Complex[Array, "bs column"], holes: Bool[Array, "bs column"], si
     return lax.fori_loop(0, jnp.where(holes.any(), 20, 3), step, (jnp.linalg.qr(matmul(h, start))[0], h))  # type: ignore[no-any-return]
 
 
-def _projected(history: History, tick_s: Array | None) -> tuple[Array, Array, Sampling, Complex[Array, "bs part"]]:
+def _projected(
+    history: History, tick_s: Array | None, clipping: bool
+) -> tuple[Array, Array, Sampling, Complex[Array, "bs part"]]:
     """As `recording.sampled`, and the basis that takes the parts back to the antennas."""
     link, (samples, users, antennas, tones) = history.link, history.h.shape
     h, seen = (jnp.take(x, link.band.order, -1, mode="clip").transpose(2, 1, 0, 3) for x in (history.h, history.seen))
     size, basis = min(antennas, max(_LEAST, _DIMENSIONS // users)), jnp.eye(antennas, dtype=h.dtype)
-    if size < antennas:  # no single value can be told after the projection, so those at a rail get a blind guess
-        h += Rails.of(h).excess(h)
+    if size < antennas:
+        if clipping:  # no single value can be told after the projection, so those at a rail get a blind guess
+            h += Rails.of(h).excess(h, jnp.ones((), h.dtype))
         cells = seen.any(0, keepdims=True)
         holes, h = (cells & ~seen & seen.any((1, 2, 3), keepdims=True)).reshape(antennas, -1), h.reshape(antennas, -1)
         basis, guess = _spanned(lax.stop_gradient(h), holes, size)
@@ -127,8 +130,7 @@ class Layout(NamedTuple):
     @stage
     def unclipped(self, history: History) -> History:
         """The `history`, with a blind guess at each clipped value."""
-        excess = self.problem.rails.excess(history.h * history.known) * reciprocal(history.known)
-        return history._replace(h=history.h + excess)
+        return history._replace(h=history.h + self.problem.rails.excess(history.h, history.known))
 
     def noise(self, fit: Fit) -> Array:
         """What the fit leaves unexplained, per entry of the history."""
@@ -150,8 +152,11 @@ def _laid_out(
     """Also the history as the fit sees it. A geometric model would predict weak antennas at full strength."""
     history = without_interpolated(history)
     (samples, users, _, _), combined = history.h.shape, history.combiner is not None
-    by_sample = users > 1 or combined or not (free or set(OF_PATHS) <= set(without))
-    data, seen, sampling, basis = _projected(history, tick_s) if free else (*sampled(history, tick_s, by_sample), None)
+    by_sample = users > 1 or combined or not (free or set(OF_PATHS) <= left_out(without))
+    clipping = "clipping" not in without
+    data, seen, sampling, basis = (
+        _projected(history, tick_s, clipping) if free else (*sampled(history, tick_s, by_sample), None)
+    )
     used, fixed = ingredients(without, sampling.aperture, samples, combined), lax.stop_gradient(sampling)
     known = _known(history, data) if not free else jnp.ones((1, 1, 1, 1), history.h.dtype)
     problem = Problem(
@@ -160,7 +165,7 @@ def _laid_out(
         sampling,
         history.link.band.lattice,
         delay_basis(fixed),
-        Rails.of(join(data) * known),
+        Rails.of(join(data) * known) if clipping else Rails.none(data.dtype),
         known,
         calibrated,
         max_rounds.astype(int),

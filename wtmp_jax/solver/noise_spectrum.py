@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._numerics import abs2, join, times, tiny
+from .._numerics import abs2, hann, join, times, tiny
 from ..model.lattice import Lattice
 from ..model.terms import Terms
 
@@ -62,8 +62,7 @@ class NoiseSpectrum(NamedTuple):
 
 
 def _taper(size: int) -> np.ndarray:
-    window = np.hanning(size + 2)[1:-1]
-    return window / np.sqrt(np.mean(window**2))
+    return hann(size) / np.sqrt(np.mean(hann(size) ** 2))
 
 
 def _level(beams: Array, mean: Array, over: tuple[int, ...], count: int, threshold: float) -> Array:

@@ -89,8 +89,8 @@ class Problem:
 
     def unclipped(self, model: Array | None = None, noise: Array | float = 1.0) -> "Problem":
         """With a guess at each clipped value, from a complex `model` of the data that has the radio in it."""
-        excess = self.rails.excess(join(self.data) * self.known, None if model is None else model * self.known, noise)
-        return dataclasses.replace(self, data=self.data + split(excess * reciprocal(self.known)))
+        excess = self.rails.excess(join(self.data), self.known, model, noise)
+        return dataclasses.replace(self, data=self.data + split(excess))
 
     def equalised(self, radio: RadioState) -> Data:
         """The data with the radio divided out. Its gains are near enough to 1 for the noise to stay white."""

@@ -110,7 +110,7 @@ def report(fit: Fit, paths: PathSet, sampling: Sampling, link: Link) -> FoundPat
     distance = jnp.where(ranged, sources.distance_m, jnp.inf)
 
     (*_, doppler, sure), period = Aliases.of(fit._replace(table=table), sampling), sampling.pattern.doppler_period
-    in_step = ~fit.radio.unsynchronised  # or all Dopplers share an unknown offset
+    in_step = ~fit.radio.out_of_step  # or all Dopplers share an unknown offset
     matters = hyper.drifts & in_step & jnp.any((sure | moves) & table.active)
     absolute = lax.cond(matters, lambda: delays_are_absolute(fit, sampling), lambda: jnp.zeros_like(hyper.noise))
     sure &= table.active & (absolute > SURE)

@@ -226,8 +226,8 @@ class RadioState(NamedTuple):
         return self.fitted[2]
 
     @property
-    def unsynchronised(self) -> Bool[Array, ""]:
-        """In the strict sense: the samples differ in phase or timing at all."""
+    def out_of_step(self) -> Bool[Array, ""]:
+        """Whether the samples differ in phase or timing at all."""
         return jnp.any((self.sample_gain.imag != 0) | (self.sample_delay != 0))
 
     @property

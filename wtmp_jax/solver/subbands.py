@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from .._numerics import TWO_PI, abs2, phasor, times, tiny
+from .._numerics import TWO_PI, abs2, hann, phasor, times, tiny
 from .._stages import stage
 from ..model.lattice import Lattice
 from .state import RadioState
@@ -40,7 +40,7 @@ def _steps(rows: Complex[Array, "row tone"]) -> Float[Array, " tone"]:
 
 def _fullness(rows: Complex[Array, "row tone"]) -> Array:
     """The mean logarithm of the delay spectrum. Gaps would fill it too, so they are closed by Wiener's filter first."""
-    rows = times(rows, np.hanning(rows.shape[1] + 2)[None, 1:-1] ** 0.5)
+    rows = times(rows, hann(rows.shape[1])[None] ** 0.5)
 
     def closed(step: Array, guess: Array) -> Array:
         delays = jnp.fft.fft(guess)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex
 
-from .._numerics import abs2, join, matmul, neighbour, phasor, times, tiny, vertex
+from .._numerics import abs2, hann, join, matmul, neighbour, phasor, times, tiny, vertex
 from .._stages import stage, when
 from ..model.lattice import Lattice
 from ..model.radio import best_delay
@@ -75,7 +75,7 @@ def _tonal(series: Complex[Array, "trial cell offset slot"], sampling: Sampling)
 
 @stage
 def _strongest_beams(data: Data, sampling: Sampling) -> Complex[Array, "beam slot tone"]:
-    data, taper = join(masked(data, sampling)), np.hanning(len(data) + 2)[1:-1].astype(sampling.tones.dtype)
+    data, taper = join(masked(data, sampling)), hann(len(data)).astype(sampling.tones.dtype)
     beams = jnp.fft.fft(times(data, taper[:, None, None, None]).transpose(1, 2, 3, 0))
     channel, beam = jnp.divmod(_peaks(abs2(beams).sum((1, 2)), _BEAMS), len(data))
     return beams[channel, :, :, beam]

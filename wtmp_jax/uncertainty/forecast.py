@@ -61,7 +61,7 @@ def _pairs(
 ) -> list[tuple[Channel, Channel, Array]]:
     """(estimate, truth, where it counts): the hold-out fit against the whole one, and against the withheld sample."""
     seen = history.seen[last] & ~outliers[last][history.link.band.place][None, None]
-    seen &= rails.excess(history.h[last] * history.known[0]) == 0
+    seen &= rails.excess(history.h[last], history.known[0]) == 0
     if history.combiner is None:
         seen &= history.wanted[None]
     else:
