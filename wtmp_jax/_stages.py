@@ -145,3 +145,8 @@ def undifferentiated_loop(function: Callable[..., _Out], *args: Any) -> _Out:
 def frozen(tree: _State) -> _State:
     """Without a derivative."""
     return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def either(flag: Array, first: _State, second: _State) -> _State:
+    """The `first` if the flag is set. Without the barrier, XLA would compile a kernel for each array."""
+    return lax.cond(flag, lambda: lax.optimization_barrier(first), lambda: second)  # type: ignore[no-any-return]

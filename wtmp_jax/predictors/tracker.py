@@ -1,11 +1,9 @@
 """Follows the paths from slot to slot, instead of finding them afresh."""
 
 import dataclasses
-from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +11,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import as_complex, is_traced, require, setting
 from .._settings import Configured
-from .._stages import driver, frozen, stage, when
+from .._stages import driver, either, frozen, stage, when
 from ..estimation.gaps import inspected
 from ..estimation.history import History, accepted, history_of
 from ..model import Link, Pilots, Radio
@@ -160,7 +158,7 @@ def _moved(state: TrackerState, pilots: Pilots, layout: Layout) -> tuple[Fit, Ef
     # A sudden change takes many paths while it is in the window. What was learned from those must go with them.
     most = jnp.maximum(last.most, last.fit.table.size)
     known &= 2 * last.fit.table.size >= most
-    start, effort = jax.tree.map(partial(jnp.where, known), moved, blank), Effort(known, steps % _PURSUIT_EVERY == 0)
+    start, effort = either(known, moved, blank), Effort(known, steps % _PURSUIT_EVERY == 0)
     return start, effort, jnp.where(known, most, 0)
 
 

@@ -64,7 +64,7 @@ class Config:
 CONFIG = Config()
 _STEPS = ("refinement", "twins", "annealing", "gain_prior")
 OF_PATHS = ("motion", *(effect.name for effect in EFFECTS))  # what makes a path nonstationary
-_OVER_TIME = tuple(effect.name for effect in EFFECTS if effect.over == "time")
+OVER_TIME = tuple(effect.name for effect in EFFECTS if effect.over == "time")
 OF_RADIO = ("antenna_gains", "filter", "sample_offsets")
 _SHARED = ("delay_drift", "doppler_rate", "squint", "spreading")
 INGREDIENTS = (*_STEPS, *_SHARED, *OF_PATHS, *OF_RADIO, "outliers", "clipping", "coloured_noise", "signatures")
@@ -90,19 +90,20 @@ class Settings(Configured):
 
 def left_out(without: tuple[str, ...]) -> set[str]:
     """Without motion a path is the same at all times: nothing passes to block it, and it does not fade."""
-    return {*without, *(_OVER_TIME if "motion" in without else ())}
+    return {*without, *(OVER_TIME if "motion" in without else ())}
 
 
 def ingredients(without: tuple[str, ...], aperture: Aperture, samples: int, combined: bool) -> tuple[str, ...]:
     """Those that are wanted, and that these measurements can show."""
     unseen = {"signatures", *left_out(without)}
-    over_array = {"motion", "spreading", *(each.name for each in EFFECTS if each.over == "array" or each.mimicked)}
+    over_array = {"motion", "spreading", *(each.name for each in EFFECTS if each.over == "array")}
+    mimicked = {each.name for each in EFFECTS if each.mimicked}
     if len(aperture.points) == 1:
-        unseen |= {"refinement", "squint", "antenna_gains", *over_array}
+        unseen |= {"refinement", "squint", "antenna_gains", *over_array, *mimicked}
     if CONFIG.is_small(aperture):
         unseen |= over_array
     if combined:  # gains ahead of a combiner cannot be divided out of its chains, and a ray fills those as noise does
         unseen |= {"antenna_gains", "coloured_noise"}
     if samples < 3:
-        unseen |= {"doppler_rate", *_OVER_TIME}
+        unseen |= {"doppler_rate", *mimicked}
     return tuple(name for name in INGREDIENTS if name not in unseen)

@@ -20,7 +20,7 @@ from .statistics import likelihood_ratio, separation
 from .trends import DEGREE, SLOTS, TONES, Trends, drift_degree, padded, within_samples
 
 _ROUGH = 0.15  # of the energy of a step: at least so much is beyond the slowest shapes
-_WITNESSES = 4  # paths that must agree with one more on a step: fewer do so by chance while rays are missing
+_STEP_SHAPES = 2.0  # independent complex values that all steps of one path's residual count as
 _LEAST_DROOP = 3e-4  # of the power: squint that is not modelled can leave nearly so much over the band
 
 
@@ -92,16 +92,17 @@ def common_step(
     norms = steps**2 @ count
     match = steps @ series * lax.rsqrt(norms + tiny(norms))
     shared, others = (match @ weight) ** 2, jnp.sum(power > 0, dtype=real) - 1
-    agree = (
-        jnp.sum(match**2, 2, where=(power > 0)[None, None]) - shared
-        < (others + 4 * jnp.sqrt(2 * others)) * noise / 2 + shared / 100
-    )
-    clear = (shared > CONFIG.threshold(1, 20 * slots) * noise) & (norms[..., 0] > 1e-3 * jnp.max(count, 1))
+    apart = jnp.sum(match**2, 2, where=(power > 0)[None, None]) - shared
+    agree = apart < (others + 4 * jnp.sqrt(2 * others)) * noise / 2 + shared / 100
+    # Rays that are still missing leak into the paths, far above the mean noise. That shows in how the paths differ.
+    usable, cells = norms[..., 0] > 1e-3 * jnp.max(count, 1), _STEP_SHAPES * others
+    leak = jnp.maximum(2 * _STEP_SHAPES * jnp.mean(apart, 1, where=usable, keepdims=True), cells * noise)
+    clear = usable & (likelihood_ratio(shared, leak, cells) > CONFIG.threshold(1, 20 * slots))
     # A user who brakes leaves all paths a smooth error, which a step would fit in part.
     whole = series @ weight * jnp.where(count[..., 0] > 0, lax.rsqrt(count[..., 0] + tiny(count)), 0)
     slow = jnp.where(trends.degrees(rows.dims)[None] <= min(DEGREE, slots // 3), trends.modes[SLOTS, :slots], 0)
     rough = jnp.sum((whole - whole @ slow @ slow.T) ** 2, 1)
-    found = jnp.any(agree & clear & (rough[:, None] > _ROUGH * shared)) & (others >= _WITNESSES)
+    found = jnp.any(agree & clear & (rough[:, None] > _ROUGH * shared))
     found &= not CONFIG.is_small(sampling.aperture) and len(sampling.site_weight) > 1  # else paths share their errors
     # A lone path has no witness. But another ray would change its level as much as its phase.
     cells, lone = (

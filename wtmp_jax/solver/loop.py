@@ -65,9 +65,9 @@ class Iterate(NamedTuple):
     status: Int[Array, ""]
 
     @classmethod
-    def first(cls, fit: Fit) -> "Iterate":
+    def first(cls, fit: Fit, phase: Phase = Phase.SEARCH) -> "Iterate":
         zero, endless = jnp.zeros((), int), jnp.full_like(fit.hyper.noise, jnp.inf)
-        return cls(fit, zero + int(Phase.SEARCH), zero, endless, zero, endless, zero + int(Status.CONVERGED))
+        return cls(fit, zero + int(phase), zero, endless, zero, endless, zero + int(Status.CONVERGED))
 
 
 class _Plan(NamedTuple):

@@ -151,6 +151,8 @@ def _with_effects(
             threshold = CONFIG.threshold(len(effect.parameters) / 2, len(index) * shapes_tried)
             if effect.over == "time":
                 ratio = _with_company(ratio, trial, free & (trial.explained > least), threshold)
+                ratio *= not (effect.mimicked and CONFIG.is_small(sampling.aperture))
+                ratio = jnp.where(rows.merged, jnp.inf, ratio)  # the objective will judge that run
                 # Where the common gain steps, the paths would only make up for the error of that step.
                 steps = jnp.abs(jnp.diff(radio.sample_gain)) > 0
                 ratio = jnp.where((trial.jump[0] == jnp.argmax(steps)) & (jnp.sum(steps) == 1), 0, ratio)
@@ -182,7 +184,7 @@ def _with_effects(
     physics = _physics(problem, fit, seen, shapes, trends, rows, floor)
     physics = physics._replace(spreads=physics.spreads | (scene & problem.uses("spreading")))
     toggled = (physics.spreads != hyper.physics.spreads) | (physics.squints != hyper.physics.squints)
-    table = table.put(jnp.where(changed, index, table.capacity), new).marked(toggled)
+    table = table.put(jnp.where(changed, index, table.capacity), new).marked(toggled).but(merged=0)
     return Fit(table, hyper._replace(physics=physics, moves=hyper.moves | scene), radio), changed.any() | toggled
 
 

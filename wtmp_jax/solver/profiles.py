@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
-from .._numerics import abs2, join, phasor, split, times, tiny
+from .._numerics import TWO_PI, abs2, join, phasor, split, times, tiny
 from ..model.effects import EFFECTS, Effect
 from ..model.paths import exponent
 from ..model.sampling import Sampling
@@ -48,6 +48,14 @@ def _without_trend(
     return terms.but(cosines=cosines, curvature=terms.curvature + 2 * bend / span**2 / slant)
 
 
+def _doppler(series: Complex[Array, "slot path"], slots: Float[Array, " slot"]) -> Float[Array, " path"]:
+    """From the mean step in phase, whatever the amplitude does. The weights are the best for a steady one."""
+    weight = np.arange(1, len(slots), dtype=slots.dtype) * np.arange(1, len(slots), dtype=slots.dtype)[::-1]
+    products = times(series[1:] * series[:-1].conj(), weight[:, None])
+    size = jnp.abs(products)
+    return jnp.angle(products.sum(0)) / TWO_PI * size.sum(0) / (jnp.diff(slots) @ size + tiny(size))
+
+
 class Trial(NamedTuple):
     """The best one for each path."""
 
@@ -79,10 +87,16 @@ class Trial(NamedTuple):
                 np.ones(1, bool),
             )
         count = jnp.sum(bins**2, 2)[..., None]
-        per_entry, left = 1 / (count + tiny(count)), join(bins @ split(residual))
+        per_entry = 1 / (count + tiny(count))
         now = join(bins**2 @ split(_profile(effect, exponent(k, sampling, rows.paths))))
-        whole, held = left + times(now, size[None, None]), jnp.sum(abs2(now) * per_entry, 1) + tiny(size)
-        before = abs2(jnp.sum(times(now.conj() * whole, per_entry), 1)) / held
+        whole = join(bins @ split(residual)) + times(now, size[None, None])
+        held = jnp.sum(abs2(now) * per_entry, 1) + tiny(size)
+        retuned = effect.over == "time" and not effect.phase
+        if retuned:  # a path that shows in a few samples has been given a poor Doppler
+            doppler = _doppler(whole[0], centred)
+            whole *= phasor(-centred[:, None] * doppler[None])[None]
+        along = jnp.sum(times(now.conj() * whole, per_entry), 1)
+        before, left = abs2(along) / held, whole - now * times(along, 1 / held)[:, None]
 
         trials = jnp.asarray(effect.trials_for(len(sampling.slots)), real)
         exponents = effect.exponent(x[None], *trials.T[:, :, None])
@@ -98,11 +112,10 @@ class Trial(NamedTuple):
         best, own = jnp.argmax(gained, 0), np.arange(len(size))
         (axis, trial), explained = jnp.divmod(best, len(trials)), jnp.max(gained, 0)
         there = jnp.sum(abs2(left) * per_entry - jnp.minimum(count, 1) * noise[None, None], 1)[axis, own]
-        if effect.over == "time" and not effect.phase:  # a Doppler that is not refined yet is no sign of a second ray
-            lever = centred * count[0, :, 0]
-            there -= (centred @ left[0].imag) ** 2 / (lever @ centred + tiny(lever))
         scale = times(times(match, 1 / norm).reshape(-1, len(size))[best, own], 1 / (size + tiny(size)))
         terms = rows.terms.but(**dict(zip(effect.parameters, trials[trial].T, strict=True)))
+        if retuned:
+            terms = terms.but(doppler=terms.doppler + doppler)
         if effect.phase:
             terms, scale = _without_trend(effect, terms, axis, trend[trial], sampling), scale * phasor(-trend[trial, 0])
         steps = jnp.abs(jnp.diff(jnp.stack([profiles[trial].T, times(now, per_entry)[0]]), axis=1))

@@ -1,25 +1,24 @@
-"""Runs the iteration to its end, and once more from another hypothesis if the result is in doubt.
+"""Runs the iteration to its end, and again from other hypotheses if the result is in doubt.
 
 Rays that beat within a cluster can pass for one that moves, and the reverse. Either mistake leaves much of the power in
 unresolved paths. Clusters can also pass for random phase offsets, which then come out smooth or fading, or stall
-the fit. The run with the lower objective wins.
+the fit. Several paths in one place can stand in for one whose amplitude changes, and leave nothing for the test of that
+effect to see. The run with the lower objective wins.
 """
 
 import enum
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from .._numerics import times
-from .._stages import repeat, stage
+from .._numerics import abs2, gram, times
+from .._stages import either, repeat, stage
 from ..model.paths import MOST_NONSTATIONARY
 from ..model.radio import passing
 from ..model.sampling import Sampling
-from .config import CONFIG, OF_PATHS
+from .config import CONFIG, OF_PATHS, OVER_TIME
 from .loop import Effort, Iterate, Phase, iterated
 from .problem import Problem
 from .state import Fit, RadioState, Table
@@ -30,6 +29,7 @@ from .trends import Trends
 _MUCH = 0.3  # of the power
 _FADING = 0.3  # nepers RMS: samples whose gains differ by more may be those of a fading cluster
 _CLEARLY = 0.1  # nats an entry: a fit that is so much better does more than imitate the other
+_SAME_RAD = 0.2  # paths so near in angle and delay, or within three standard errors, are in one place
 _STAND_INS = 5  # stationary paths for each of the first run, past which a stationary run has lost
 
 
@@ -39,7 +39,8 @@ class Hypothesis(enum.IntEnum):
     MOVING = 2  # new paths start as moving sources
     IN_STEP = 3  # without the blind guess at the samples' offsets
     GUESS_REFUTED = 4  # the same, in place of the first run
-    NONE_LEFT = 5
+    MERGED = 5  # from the best fit, with one path in each place
+    NONE_LEFT = 6
 
 
 class Search(NamedTuple):
@@ -47,6 +48,7 @@ class Search(NamedTuple):
     status: Int[Array, ""]
     objective: Float[Array, ""]
     next: Int[Array, ""]  # a `Hypothesis`
+    merged: Table  # its paths, with one in each place
 
     def tries(self, hypothesis: Hypothesis) -> Bool[Array, ""]:
         return self.next == int(hypothesis)
@@ -67,11 +69,24 @@ def _share_cells(table: Table, chosen: Bool[Array, " path"], sampling: Sampling)
     return jnp.sum(power, where=jnp.sum(near, 1) >= 3) > _MUCH * jnp.sum(table.power)
 
 
+def _merged(table: Table, sampling: Sampling) -> Table:
+    """Without the paths that differ from a stronger one only in Doppler. Among many, real rays would be as near."""
+    rows = table.rows(slice(2 * CONFIG.few_paths))
+    gap, power = separation(rows.terms, rows.terms, sampling), rows.power
+    alike = abs2(gram(rows.gains.T)) * jnp.exp(gap.doppler**2 - jnp.sum(gap.values**2, 2))
+    blur = rows.variance.values @ jnp.where(rows.terms.among("cosines", "delay"), sampling.resolution.values**2, 0)
+    reach2 = jnp.minimum(_SAME_RAD**2 + 9 * blur, CONFIG.split_rad**2 / 2)
+    copies = (alike > (jnp.exp(-reach2) * power)[:, None] * power[None]) & (power[None] > power[:, None])
+    copies &= rows.active[:, None] & (table.size <= rows.capacity)
+    dropped, hosts = jnp.pad(jnp.stack([copies.any(1), copies.any(0)]), [(0, 0), (0, table.capacity - rows.capacity)])
+    return table.but(active=table.active & ~dropped, pending=table.active & ~dropped, merged=hosts).compacted()
+
+
 @stage
 def _untried(problem: Problem, start: Fit) -> tuple[Search, Trends, Bool[Array, ""]]:
     """Also whether the start has no paths."""
     zero = jnp.zeros((), int)
-    search = Search(start, zero, jnp.full_like(start.hyper.noise, jnp.inf), zero + int(Hypothesis.OPEN))
+    search = Search(start, zero, jnp.full_like(start.hyper.noise, jnp.inf), zero + int(Hypothesis.OPEN), start.table)
     return search, Trends.of(problem.sampling), ~start.table.active.any()
 
 
@@ -79,11 +94,15 @@ def _untried(problem: Problem, start: Fit) -> tuple[Search, Trends, Bool[Array, 
 def _begun(problem: Problem, start: Fit, search: Search) -> tuple[Iterate, Bool[Array, ""]]:
     """Also whether the paths are to stay stationary."""
     moving, hyper = search.tries(Hypothesis.MOVING), start.hyper
-    radio = jax.tree.map(partial(jnp.where, search.next >= int(Hypothesis.IN_STEP)), start.radio, search.fit.radio)
+    radio = either(search.next >= int(Hypothesis.IN_STEP), start.radio, search.fit.radio)
     physics = hyper.physics._replace(spreads=hyper.physics.spreads | (moving & problem.uses("spreading")))
     physics = physics._replace(squints=physics.squints | search.fit.hyper.physics.squints)
     fit = Fit(start.table, hyper._replace(moves=hyper.moves | moving, physics=physics), radio)
-    return Iterate.first(fit), search.tries(Hypothesis.STATIONARY)
+    state = Iterate.first(fit)
+    if problem.uses(*OVER_TIME):
+        merged = Iterate.first(search.fit._replace(table=search.merged), Phase.REFIT)
+        state = either(search.tries(Hypothesis.MERGED), merged, state)
+    return state, search.tries(Hypothesis.STATIONARY)
 
 
 @stage
@@ -95,6 +114,7 @@ def _going(state: Iterate, search: Search) -> Bool[Array, ""]:
         state.fit.table.size,
     )
     lost = (stationary | moving) & (size > jnp.where(stationary, _STAND_INS, 1) * search.fit.table.size)
+    lost |= search.tries(Hypothesis.MERGED) & (state.done >= 2) & jnp.all(state.fit.table.effect_axis < 0)
     return (state.phase != int(Phase.DONE)) & ~lost & (state.fit.hyper.moves | ~moving)
 
 
@@ -107,7 +127,7 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
     mimics = search.tries(Hypothesis.IN_STEP) & (table.size > len(sampling.slots) // 4 * search.fit.table.size)
     mimics &= objective > search.objective - _CLEARLY * problem.entries
     wins = first | ((objective < search.objective) & ~mimics & (state.phase == int(Phase.DONE)))
-    best = jax.tree.map(partial(jnp.where, wins), Search(fit, state.status, objective, search.next), search)
+    best = either(wins, search._replace(fit=fit, status=state.status, objective=objective), search)
 
     following = jnp.full_like(search.next, int(Hypothesis.NONE_LEFT))
     if problem.uses(*OF_PATHS):
@@ -124,6 +144,10 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
         following = jnp.where(
             refuted, int(Hypothesis.GUESS_REFUTED), jnp.where(stalled, int(Hypothesis.IN_STEP), following)
         )
+    if problem.uses(*OVER_TIME):
+        best = best._replace(merged=_merged(best.fit.table, sampling))
+        last = (following == int(Hypothesis.NONE_LEFT)) & fresh & ~search.tries(Hypothesis.MERGED)
+        following = jnp.where(last & (best.merged.size < best.fit.table.size), int(Hypothesis.MERGED), following)
     return best._replace(next=following)
 
 

@@ -60,6 +60,7 @@ class Table:
     moves = _Field[Array]("flag")
     effect_axis = _Field[Array]("effect")
     newborn = _Field[Array]("flag")  # it shows in the last sample alone, and so has no Doppler to speak of
+    merged = _Field[Array]("flag")  # it has replaced several in its place, so an effect over time is presumed
     mean = _Field[Terms]("terms")  # of the prior...
     precision = _Field[Terms]("terms")  # ...and its inverse variance
     ridge = _Field[Array]("number")  # the noise power over the prior power of a gain

@@ -18,7 +18,7 @@ class Envelopes(NamedTuple):
     history: Float[Array, ""]  # the mean power of the paths in the history, over that in its last sample
     growth: Float[Array, " time"]  # the power of the channel, over its mean in the history
     surprise: Float[Array, ""]  # the power of sudden steps in the last two samples
-    unfinished: Float[Array, ""]  # the error from steps into the last sample: blockages that may go on, and births
+    unfinished: Float[Array, " time"]  # the error from steps into the last sample: blockages that may go on, and births
 
     @classmethod
     def of(cls, fit: Fit, sampling: Sampling, slots: Float[Array, " time"]) -> "Envelopes":
@@ -31,10 +31,9 @@ class Envelopes(NamedTuple):
         sudden = jnp.where(steps[:2] > _SUDDEN * (steps.sum(0, keepdims=True) - steps[:2]), steps[:2], 0)
         # A body takes 20 dB or so. The less a step has taken yet, the likelier it is only the first of several.
         taken = recent[1] - recent[0]
-        more = jnp.where(
-            (sudden[0] > 0) & (taken > 0), jnp.exp(-(taken**2)) * (amplitude[0] * jnp.expm1(-taken)) ** 2, 0
-        )
-        more += jnp.where(table.newborn, amplitude[0] ** 2, 0)
+        chance = jnp.where((sudden[0] > 0) & (taken > 0), jnp.exp(-(taken**2)), 0)
+        more = chance[None] * jnp.expm1(-jnp.abs(taken[None] * (slots - sampling.slots[last])[:, None])) ** 2
+        more = jnp.where(table.newborn[None], 1, more) * amplitude[:1] ** 2
         common, weight = abs2(radio.sample_gain), sampling.slot_weight
         mean = weight @ (total[:samples] * common) / jnp.maximum(weight.sum(), 1) + tiny(power)
         return cls(

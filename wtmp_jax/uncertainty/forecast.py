@@ -20,7 +20,7 @@ from ..solver.state import Fit
 from .clusters import Diffuse, diffuse
 from .hold_out import Fits, both_fits
 from .predicted_error import PredictedError
-from .residual_parts import noise_within
+from .residual_parts import residual_parts
 from .unobserved import unobserved_error
 
 Channel = Complex[Array, "time ue bs tone"]
@@ -131,6 +131,6 @@ def forecast(layout: Layout, ahead_s: Array, tones: Array | None, noise: Array, 
     pairs = _pairs(history, frozen(layout.problem.rails), fits.whole.radio.outliers, last, *compared)
     apart, missed = rarely(unsynchronised, lambda: _aligned_gaps(pairs, history.link), _gaps(pairs))
     unobserved = unobserved_error(whole, history, layout.problem.grid)
-    noise = noise_within(whole, noise, frozen(layout.problem.rails))
-    error = PredictedError.of(whole, fits, ahead_s, tones, apart, missed, noise, unobserved)
+    noise, scattered = residual_parts(whole, noise, frozen(layout.problem.rails))
+    error = PredictedError.of(whole, fits, ahead_s, tones, apart, missed, noise, scattered, unobserved)
     return Forecast(future, past, paths, radio, fits.status, error, spread, whole, noise)

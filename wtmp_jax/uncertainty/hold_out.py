@@ -5,15 +5,13 @@ beyond doubt is not repeated. Where it shows rays that a very small array cannot
 statistics of clusters replace the second.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Int
 
-from .._stages import repeat, stage
+from .._stages import either, repeat, stage
 from ..solver.config import CONFIG
 from ..solver.loop import Effort, has_many_unresolved, patience
 from ..solver.problem import Problem
@@ -72,7 +70,7 @@ def _with(problem: Problem, fits: Fits, fit: Fit, status: Array, effort: Effort,
     # Two samples are all that a sparse channel needs, if they hold most of the band. One of them alone has no Doppler.
     pair = (problem.sampling.slot_weight.sum() == 2) & (problem.sampling.tone_weight.mean() > 0.5)
     return Fits(
-        jax.tree.map(partial(jnp.where, first), fit, whole),
+        either(first, fit, whole),
         fit,
         jnp.where(first, status, fits.status),
         ~first,

@@ -50,7 +50,7 @@ class PredictedError(NamedTuple):
     hidden_motion: Float[Array, " slot"]  # Doppler rates and moving sources that the history could not show
     hidden_squint: Float[Array, ""]
     undetected: Float[Array, ""]  # paths too weak to be told from the noise
-    unsettled: Float[Array, ""]  # a change in the newest sample that was left out or may go on; any forecast shares it
+    unsettled: Float[Array, " slot"]  # a change in the last sample that was left out or may go on; all forecasts err so
     signal: Float[Array, " slot"]  # no error, but the power of the channel
 
     @staticmethod
@@ -63,6 +63,7 @@ class PredictedError(NamedTuple):
         apart: Array,
         missed: Array,
         noise: Array,
+        diffuse: Array,
         unobserved: Array,
     ) -> "PredictedError":
         """`apart` is the power between the two forecasts, and `missed` the shorter fit's error on the last sample."""
@@ -88,7 +89,7 @@ class PredictedError(NamedTuple):
         # The blind estimate of the noise follows the quietest sample.
         gains, live = abs2(fit.radio.sample_gain), sampling.slot_weight > 0
         quietest = left * jnp.nan_to_num(jnp.min(gains, where=live, initial=jnp.inf) / jnp.mean(gains, where=live))
-        unexplained, scale = jnp.maximum(quietest - (1 + NOISE_DOUBT) * noise, 0), left / fit.hyper.noise
+        unexplained, scale = jnp.maximum(quietest - (1 + NOISE_DOUBT) * noise, diffuse), left / fit.hyper.noise
         speed2, undetected = _speed2(fit, sampling, power), _undetected(fit, sampling, power)
         hidden = _hidden_rates(fit, sampling, power, speed2 * wavelength_m, slots)
         return PredictedError(

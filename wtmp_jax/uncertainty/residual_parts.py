@@ -14,11 +14,12 @@ from ..solver.result import Solution
 _COLOURED = 1.25  # of the mean: a floor over delay that peaks so high is not white
 _NULL = 0.02  # of that peak: a floor so low at some delay has been filtered
 _SKEWED = 0.5
+_CHANCE = 7.0  # over the root of the cells at a delay: five standard errors, as the tapers halve their number
 
 
 @stage
-def noise_within(solution: Solution, white: Float[Array, ""], rails: Rails) -> Float[Array, ""]:
-    """The power of the noise, from a blind estimate that takes it to be `white` and within the `rails`.
+def residual_parts(solution: Solution, white: Float[Array, ""], rails: Rails) -> tuple[Array, Array]:
+    """The powers of the noise and of diffuse multipath. A blind estimate took it to be `white`, within the `rails`.
 
     What is white over the beams and over time, but not over delay, is noise that has passed a filter, or else diffuse
     multipath that fades fast. A filter has nulls, and is even about its centre. Multipath starts at once and decays.
@@ -31,11 +32,14 @@ def noise_within(solution: Solution, white: Float[Array, ""], rails: Rails) -> F
     offset -= weight @ offset
     decays = weight @ offset**3 > _SKEWED * (weight @ offset**2) ** 1.5
     filtered = (peak > _COLOURED) & (jnp.min(level) < _NULL * peak) & ~decays
-    # The blind estimate counts part of any diffuse multipath. Its quietest delays are freer of it.
+    # The blind estimate counts part of any diffuse multipath, which stands out at its own delays even in strong noise.
     cells = min(len(solution.sampling.site_weight) * solution.fit.table.channels, BEAMS) * len(solution.sampling.slots)
-    quiet = -jnp.mean(lax.top_k(-level, 1 + len(level) // 4)[0]) * (1 + 3 / cells**0.5)
-    white = jnp.where(
-        (peak > _COLOURED + 4 / cells**0.5) & (cells > 4 * BEAMS), jnp.minimum(white, solution.noise * quiet), white
+    floor = lax.top_k(-level, 1 + len(level) // 3)[0][-1] * -(1 + 0.6 / cells**0.5)
+    excess = jnp.mean(jnp.where(level > floor * (1 + _CHANCE / cells**0.5), level - floor, 0))
+    diffuse = jnp.where(filtered | rails.reached | (cells < 2 * BEAMS), 0, solution.noise * excess)
+    noise = jnp.where(
+        filtered,
+        jnp.maximum(white, solution.noise * jnp.minimum(jnp.mean(level), 1)),
+        jnp.where(diffuse > 0, jnp.minimum(white, solution.noise - diffuse), white),
     )
-    noise = jnp.where(filtered, jnp.maximum(white, solution.noise * jnp.minimum(jnp.mean(level), 1)), white)
-    return jnp.where(rails.reached, solution.noise, noise)
+    return jnp.where(rails.reached, solution.noise, noise), diffuse

@@ -35,8 +35,8 @@ class Effect:
         parameters: by name. No other effect, and no field of `Terms`, may have the same name.
         trials: the values that the test tries. One must explain about nine tenths of the energy that the true profile
             would. The fit then refines it. Over time, this may be a function of the number of samples.
-        mimicked: two close rays would look the same to a small array, so it is not tested there. That is taken for
-            granted along the array.
+        mimicked: two close rays would look the same to the test on a small array, so there only the objective can
+            choose it. One antenna, or two samples, cannot show it at all.
     """
 
     name: str
