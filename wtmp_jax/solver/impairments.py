@@ -103,7 +103,7 @@ def common_step(
     slow = jnp.where(trends.degrees(rows.dims)[None] <= min(DEGREE, slots // 3), trends.modes[SLOTS, :slots], 0)
     rough = jnp.sum((whole - whole @ slow @ slow.T) ** 2, 1)
     found = jnp.any(agree & clear & (rough[:, None] > _ROUGH * shared))
-    found &= not CONFIG.is_small(sampling.aperture) and len(sampling.site_weight) > 1  # else paths share their errors
+    found &= len(sampling.site_weight) > 1  # else paths share their errors
     # A lone path has no witness. But another ray would change its level as much as its phase.
     cells, lone = (
         jnp.maximum(sampling.slot_weight.sum() - jnp.sum(slow**2), 1) / 2,

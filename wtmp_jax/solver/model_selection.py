@@ -28,6 +28,7 @@ from .statistics import likelihood_ratio
 from .trends import ARRAY, DEGREE, SLOTS, TONES, Trends
 
 _MOST_DISTINCT = 512  # trials of an effect: more than that are so alike that they add no false alarms
+_NEARLY_ALL, _FEWEST_ALIKE = 0.8, 4  # of the paths: if so many step at once, it is their common gain that does
 
 
 class _Demodulated(NamedTuple):
@@ -129,8 +130,8 @@ def _with_company(ratio: Array, trial: Trial, counted: Array, threshold: float) 
 
 def _with_effects(
     problem: Problem, fit: Fit, seen: _Demodulated, trends: Trends, index: Array, energy: Array, common: Array
-) -> tuple[Fit, Array]:
-    """The fit with the effects of paths that pass the test, and whether there is any.
+) -> tuple[Fit, Array, Array]:
+    """The fit with the effects of paths that pass the test, whether there is any, and whether all paths step alike.
 
     `energy` is the residual's. No effect over time passes while a gain `common` to all paths is yet to be fitted.
     """
@@ -141,6 +142,7 @@ def _with_effects(
     nonstationary, steady = rows.paths.nonstationary, shapes.steady + jnp.sum(shapes.tilt**2, 0)
     room = nonstationary | (jnp.cumsum(~nonstationary) <= MOST_NONSTATIONARY - jnp.sum(table.paths.nonstationary))
     changed, claimed, new = jnp.zeros_like(free), jnp.zeros_like(steady), rows
+    all_step = jnp.zeros((), bool)
 
     for k, effect in enumerate(EFFECTS):
         if problem.uses(effect.name):
@@ -151,6 +153,10 @@ def _with_effects(
             threshold = CONFIG.threshold(len(effect.parameters) / 2, len(index) * shapes_tried)
             if effect.over == "time":
                 ratio = _with_company(ratio, trial, free & (trial.explained > least), threshold)
+                if problem.uses("sample_offsets"):
+                    together = jnp.sum(free & (ratio > threshold) & (trial.jump[0] == trial.jump[0, 0]))
+                    most = together >= jnp.maximum(_NEARLY_ALL * jnp.sum(free), _FEWEST_ALIKE)
+                    all_step |= most & (trial.jump[0, 0] >= 0) & ~radio.fits_samples
                 ratio *= not (effect.mimicked and CONFIG.is_small(sampling.aperture))
                 ratio = jnp.where(rows.merged, jnp.inf, ratio)  # the objective will judge that run
                 # Where the common gain steps, the paths would only make up for the error of that step.
@@ -159,7 +165,7 @@ def _with_effects(
             # Of several that pass, the one wins that explains most beyond what its unknowns would by chance.
             surplus = trial.explained - threshold * noise / 2
             passes = free & room & (surplus > claimed) & (trial.explained > least) & (ratio > threshold)
-            passes &= ~common | (effect.over == "array")
+            passes &= ~(common | all_step) | (effect.over == "array")
             new = new.like(jnp.where(passes[:, None], trial.switched_on(rows).values, new.values))
             changed, claimed = changed | passes, jnp.where(passes, surplus, claimed)
 
@@ -185,7 +191,8 @@ def _with_effects(
     physics = physics._replace(spreads=physics.spreads | (scene & problem.uses("spreading")))
     toggled = (physics.spreads != hyper.physics.spreads) | (physics.squints != hyper.physics.squints)
     table = table.put(jnp.where(changed, index, table.capacity), new).marked(toggled).but(merged=0)
-    return Fit(table, hyper._replace(physics=physics, moves=hyper.moves | scene), radio), changed.any() | toggled
+    hyper = hyper._replace(physics=physics, moves=hyper.moves | scene)
+    return Fit(table, hyper, radio), changed.any() | toggled, all_step
 
 
 def selected(
@@ -205,11 +212,12 @@ def selected(
         shown = impairments(problem, fit, rows.rows(first), seen.by_site[:, 0, first], seen.by_cell[..., first], trends)
     if problem.uses("sample_offsets"):
         stepped = common_step(problem, fit, rows.rows(slice(seen.by_cell.shape[2])), seen.by_cell, trends)
-        shown |= stepped & (np.arange(3) == SLOTS)
+        shown, of_paths = shown | (stepped & (np.arange(3) == SLOTS)), of_paths & ~stepped
     if problem.uses(*OF_PATHS, "spreading", "squint"):
         common = shown[SLOTS] | (radio.fits_samples & ~settled)
         tested = partial(_with_effects, problem, fit, seen, trends, index, jnp.sum(residual**2), common)
-        chosen, found = lax.cond(of_paths, tested, lambda: (fit, found))
+        chosen, found, all_step = lax.cond(of_paths, tested, lambda: (fit, found, found))
+        shown |= all_step & (np.arange(3) == SLOTS)
     freed = shown[SLOTS] & radio.fits_samples & settled & ~radio.free_samples & jnp.all(radio.sample_gain.imag == 0)
     radio = radio._replace(fitted=radio.fitted | (shown & ~found), free_samples=radio.free_samples | freed)
     return chosen._replace(radio=radio), found | freed

@@ -17,25 +17,23 @@ from .._numerics import TWO_PI, abs2, tiny
 from .._stages import stage
 from ..model.paths import Wave, profile_variance, time_profile
 from ..model.sampling import Sampling
-from ..solver.aliases import SURE, Aliases, last_slots
+from ..solver.aliases import Aliases, last_slots
 from ..solver.config import CONFIG
 from ..solver.report import phase_variance
 from ..solver.result import Solution, unmeasured_distance
-from ..solver.state import PINNED, Fit
-from ..solver.statistics import Likelihood, angular_rate_information, widest_rate
+from ..solver.state import Fit
 from .envelopes import Envelopes
+from .hidden_rates import hidden_rates, lost
 from .hold_out import Fits
 
 NOISE_DOUBT = 0.05  # the share by which an estimate of the noise may be off
 _UNKNOWNS = 2.0  # complex unknowns that a path has in effect, besides its gains
 _SHORTER_DOUBT = 2.0  # how much larger the covariance of the shorter fit may be without cause
-_WEIGHTS = 0.7, 0.7, 0.4  # of the disagreement between the two fits, its geometric mean with the covariance, and that
-_AGREEING = 0.3  # a disagreement, in covariances, at which the weights give the covariance itself
+_WEIGHTS = 0.5, 0.6, 0.3  # of the disagreement between the two fits, its geometric mean with the covariance, and that
+_AGREEING = 0.5  # a disagreement, in covariances, at which the weights give the covariance itself
 _MISS = 1.6  # the error over that on the held-out sample, which is one slot from its history
-_RANGES_M = 2.0 ** np.arange(3, 8)  # from the user to what it passes, each as likely
-_DETECTED = 40.0  # the square of the standard score at which the search notices an angular rate
-_SLOW = 0.4  # the mean cosine of the paths' turns in a tick
-_BELOW = 4.0  # thresholds of power that are missing for each path that was only just detected
+_DETECTED = 40.0  # the square of the standard score at which the search notices squint
+_BELOW = 2.5  # thresholds of power that are missing for each path that was only just detected
 _SURPRISE = 3.0  # times the power of a sudden change: the most by which it can mislead the shorter fit
 
 
@@ -47,7 +45,7 @@ class PredictedError(NamedTuple):
     held_out: Float[Array, ""]  # on the last sample, above the noise
     unexplained: Float[Array, ""]  # signal that no path holds
     unobserved: Float[Array, ""]  # what the pilots miss, or everything if no path was found
-    hidden_motion: Float[Array, " slot"]  # Doppler rates and moving sources that the history could not show
+    hidden_rates: Float[Array, " slot"]  # Doppler rates that the history could not show
     hidden_squint: Float[Array, ""]
     undetected: Float[Array, ""]  # paths too weak to be told from the noise
     unsettled: Float[Array, " slot"]  # a change in the last sample that was left out or may go on; all forecasts err so
@@ -67,7 +65,7 @@ class PredictedError(NamedTuple):
         unobserved: Array,
     ) -> "PredictedError":
         """`apart` is the power between the two forecasts, and `missed` the shorter fit's error on the last sample."""
-        fit, sampling, left, wavelength_m = solution.fit, solution.sampling, solution.noise, solution.link.wavelength_m
+        fit, sampling, left = solution.fit, solution.sampling, solution.noise
         slots = sampling.after(ahead_s)
         samples = jnp.maximum(sampling.slot_weight.sum(), 2)
         wanted = (solution.response.tones != 0) if tones is None else jnp.ones(len(tones), bool)
@@ -90,17 +88,16 @@ class PredictedError(NamedTuple):
         gains, live = abs2(fit.radio.sample_gain), sampling.slot_weight > 0
         quietest = left * jnp.nan_to_num(jnp.min(gains, where=live, initial=jnp.inf) / jnp.mean(gains, where=live))
         unexplained, scale = jnp.maximum(quietest - (1 + NOISE_DOUBT) * noise, diffuse), left / fit.hyper.noise
-        speed2, undetected = _speed2(fit, sampling, power), _undetected(fit, sampling, power)
-        hidden = _hidden_rates(fit, sampling, power, speed2 * wavelength_m, slots)
+        undetected, absorbed = _undetected(fit, sampling, power), _absorbed(fit, sampling) * scale
         return PredictedError(
             covariance,
             jnp.where(compared, share * apart, _AGREEING * covariance),
-            _absorbed(fit, sampling) * scale + _lost(power, _curving(fit, len(sampling.slots), slots)),
+            absorbed + lost(power, _curving(fit, len(sampling.slots), slots)),
             _aliasing(fit, sampling, power, slots),
             jnp.where(fits.cut_short, jnp.inf, held_out),  # it has passed no test
             unexplained,
             jnp.where(fit.table.active.any(), unobserved, 1),
-            hidden + _hidden_motion(fit, sampling, power, speed2, slots),
+            hidden_rates(fit, sampling, power, slots, covariance + absorbed + undetected + unexplained),
             _hidden_squint(fit, sampling, power, far2),
             undetected,
             fit.hyper.doubt + envelopes.unfinished,
@@ -124,7 +121,7 @@ class PredictedError(NamedTuple):
     @property
     def mismatch(self) -> Float[Array, " slot"]:
         """The error that they cannot rule out. It is no reason to prefer another forecast, which would share it."""
-        return self.hidden_motion + self.hidden_squint + self.undetected
+        return self.hidden_rates + self.hidden_squint + self.undetected
 
 
 def _power(fit: Fit, sampling: Sampling) -> Float[Array, " path"]:
@@ -137,11 +134,6 @@ def _power(fit: Fit, sampling: Sampling) -> Float[Array, " path"]:
 def _lever(sampling: Sampling) -> Float[Array, " axis"]:
     """The mean square phase over the array of a unit change in each cosine."""
     return sampling.resolution.cosines**2
-
-
-def _lost(power: Array, variance: Float[Array, "*any path"]) -> Array:
-    """The error power of paths whose phases are off with this variance."""
-    return 2 * -jnp.expm1(-variance / 2) @ power
 
 
 def _absorbed(fit: Fit, sampling: Sampling) -> Array:
@@ -167,8 +159,8 @@ def _aliasing(fit: Fit, sampling: Sampling, power: Array, slots: Array) -> Float
     period, since = sampling.pattern.doppler_period, slots[:, None] - last_slots(sampling)[None]
     turns = jnp.round((dopplers - likeliest[:, None]) / period)
     wrong = chances * power[:, None]
-    lost = jnp.sin(np.pi * turns[None, None] * (period * since - jnp.round(period * since))[:, :, None, None]) ** 2
-    return 4 * jnp.mean(jnp.sum(lost * wrong[None, None], (2, 3)), 1)
+    missed = jnp.sin(np.pi * turns[None, None] * (period * since - jnp.round(period * since))[:, :, None, None]) ** 2
+    return 4 * jnp.mean(jnp.sum(missed * wrong[None, None], (2, 3)), 1)
 
 
 def _covariance(fit: Fit, power: Array, sampling: Sampling, slots: Array, far2: Array) -> Float[Array, " slot"]:
@@ -180,7 +172,7 @@ def _covariance(fit: Fit, power: Array, sampling: Sampling, slots: Array, far2: 
     def since(start: Array | float) -> Array:
         by_time = jax.vmap(lambda t: phase_variance(variance, start, t) + angular * (t - start) ** 2)(slots)
         late = variance.delay[None] + variance.drift[None] * (slots[:, None] * sampling.relative_spacing) ** 2
-        return _lost(power, by_time + profiles + TWO_PI**2 * far2 * late)
+        return lost(power, by_time + profiles + TWO_PI**2 * far2 * late)
 
     # Overlapping paths are each unsure, yet the data pin their sum: its error can only grow from the last sample.
     return jnp.minimum(
@@ -195,48 +187,6 @@ def _curving(fit: Fit, samples: int, slots: Array) -> Float[Array, "slot path"]:
     return (TWO_PI * rate[None] ** 2 * cubic[:, None] / 6) ** 2
 
 
-def _speed2(fit: Fit, sampling: Sampling, power: Array) -> Array:
-    """The square of the user's speed in wavelengths a slot: from the moving sources, or from the Dopplers."""
-    table, terms = fit.table, fit.table.terms
-    dopplers, chances, *_ = Aliases.of(fit._replace(hyper=fit.hyper._replace(drifts=jnp.ones((), bool))), sampling)
-    # Dopplers that all lie near zero are those of a slow user, whatever aliases each of them may have.
-    period = sampling.pattern.doppler_period
-    wrapped = terms.doppler - period * jnp.round(terms.doppler / period)
-    slow = jnp.cos(TWO_PI * wrapped / period) @ jnp.sqrt(power) > _SLOW * jnp.sum(jnp.sqrt(power))
-    closing2 = jnp.where(slow & (jnp.max(chances, 1) < SURE), wrapped**2, jnp.sum(chances * dopplers**2, 1))
-    ranged = table.moves & (terms.curvature > 3 * jnp.sqrt(table.variance.curvature))
-    across2 = jnp.abs(terms.rate) / jnp.where(ranged, terms.curvature, 1)
-    return jnp.where(ranged, closing2 + across2, 2 * closing2) @ power / (jnp.sum(power) + tiny(power))
-
-
-def _hidden_rates(fit: Fit, sampling: Sampling, power: Array, rate_at_1m: Array, slots: Array) -> Float[Array, " slot"]:
-    """If the fit holds the Dopplers constant: the error if they are not, times the probability of that.
-
-    A scatterer r away gives a rate of -(speed across)²/r. Before the data, no rate is as likely as each range.
-    """
-    table, own = fit.table, Likelihood.of(fit.table, "rate")
-    held = table.active & (table.precision.rate > (10 * PINNED) ** -2)
-    width = rate_at_1m / 3 / jnp.asarray(_RANGES_M, power.dtype)[None]
-    mean = -1.5 * width
-    fits = jnp.concatenate([own.marginal(0.0, 0.0), own.marginal(mean, width)], 1)
-    evidence = own.evidence(fits, widest_rate(sampling) / 20, held)
-    chance = jax.nn.softmax(evidence)[1:]
-    shrink, estimate = 1 / (1 + own.information[:, None] * width**2), own.estimate[:, None]
-    square = jnp.where(held[:, None], (estimate + shrink * (mean - estimate)) ** 2 + shrink * width**2, 0)
-    bend = TWO_PI * (slots**2 - jnp.mean(sampling.slots**2)) / 2
-    return _lost(power, bend[:, None, None] ** 2 * square.T[None]) @ chance
-
-
-def _hidden_motion(fit: Fit, sampling: Sampling, power: Array, speed2: Array, slots: Array) -> Float[Array, " slot"]:
-    """If no source was seen to move: the error if they do, times the probability that this went unnoticed."""
-    table = fit.table
-    prior = speed2 / 2 * (table.terms.curvature**2 + table.variance.curvature)[:, None]
-    unseen = 1 / (1 + prior * angular_rate_information(table, sampling) / _DETECTED)
-    likelihood = jnp.prod(jnp.sqrt(unseen[:, 0]), where=table.active)
-    variance = slots[:, None] ** 2 * jnp.sum(prior * unseen * _lever(sampling)[None], 1)[None]
-    return jnp.where(table.moves.any(), 0, likelihood / (1 + likelihood)) * _lost(power, variance)
-
-
 def _hidden_squint(fit: Fit, sampling: Sampling, power: Array, far2: Array) -> Array:
     """If the fit has no squint: its error on other tones, times the probability that the measured ones hid it."""
     lever2 = jnp.sum(fit.table.terms.cosines**2 * _lever(sampling)[None], 1) * sampling.relative_spacing**2
@@ -244,5 +194,5 @@ def _hidden_squint(fit: Fit, sampling: Sampling, power: Array, far2: Array) -> A
     return jnp.where(
         fit.hyper.physics.squints,
         0,
-        _lost(power, lever2 * far2) / (2 + seen / fit.hyper.noise) * jnp.exp(-seen / fit.hyper.noise / _DETECTED),
+        lost(power, lever2 * far2) / (2 + seen / fit.hyper.noise) * jnp.exp(-seen / fit.hyper.noise / _DETECTED),
     )
