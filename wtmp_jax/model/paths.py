@@ -195,7 +195,9 @@ def time_features(
     features = [times((factor, sloped)[power], profiles[None, :, k, None]) for k, power in enumerate(powers)]
     if sampling.timed:
         features[_DRIFT_SLOPE] += times(factor, sampling.pattern.stray[None, :, None])
-    for each in _effect_slopes("time", sampling, paths) if nonstationary else ():
-        features += [times(factor, slope[None]) for slope in jnp.swapaxes(each, 0, 1)]
-    stacked = jnp.stack([factor, *features], 2).transpose(1, 0, 2, 3)
+    stacked = jnp.stack([factor, *features], 2)
+    if nonstationary:
+        slopes = jnp.concatenate(_effect_slopes("time", sampling, paths), 1)
+        stacked = jnp.concatenate([stacked, times(factor[:, :, None], slopes[None])], 2)
+    stacked = stacked.transpose(1, 0, 2, 3)
     return stacked.reshape(len(profiles) if nonstationary else 1, -1, *stacked.shape[2:])

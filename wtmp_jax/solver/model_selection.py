@@ -142,7 +142,7 @@ def _with_effects(
     nonstationary, steady = rows.paths.nonstationary, shapes.steady + jnp.sum(shapes.tilt**2, 0)
     room = nonstationary | (jnp.cumsum(~nonstationary) <= MOST_NONSTATIONARY - jnp.sum(table.paths.nonstationary))
     changed, claimed, new = jnp.zeros_like(free), jnp.zeros_like(steady), rows
-    all_step = jnp.zeros((), bool)
+    all_step, small = jnp.zeros((), bool), CONFIG.is_small(sampling.aperture)
 
     for k, effect in enumerate(EFFECTS):
         if problem.uses(effect.name):
@@ -151,17 +151,17 @@ def _with_effects(
             ratio = likelihood_ratio(trial.explained, floor + trial.left + around)
             shapes_tried = min(len(effect.trials_for(len(sampling.slots))), _MOST_DISTINCT)
             threshold = CONFIG.threshold(len(effect.parameters) / 2, len(index) * shapes_tried)
-            if effect.over == "time":
+            if effect.has_events:
                 ratio = _with_company(ratio, trial, free & (trial.explained > least), threshold)
                 if problem.uses("sample_offsets"):
                     together = jnp.sum(free & (ratio > threshold) & (trial.jump[0] == trial.jump[0, 0]))
                     most = together >= jnp.maximum(_NEARLY_ALL * jnp.sum(free), _FEWEST_ALIKE)
                     all_step |= most & (trial.jump[0, 0] >= 0) & ~radio.fits_samples
-                ratio *= not (effect.mimicked and CONFIG.is_small(sampling.aperture))
-                ratio = jnp.where(rows.merged, jnp.inf, ratio)  # the objective will judge that run
                 # Where the common gain steps, the paths would only make up for the error of that step.
                 steps = jnp.abs(jnp.diff(radio.sample_gain)) > 0
                 ratio = jnp.where((trial.jump[0] == jnp.argmax(steps)) & (jnp.sum(steps) == 1), 0, ratio)
+            if effect.over == "time":  # after a merge, the objective will judge the whole run
+                ratio = jnp.where(rows.merged, jnp.inf, 0 if effect.mimicked and small else ratio)
             # Of several that pass, the one wins that explains most beyond what its unknowns would by chance.
             surplus = trial.explained - threshold * noise / 2
             passes = free & room & (surplus > claimed) & (trial.explained > least) & (ratio > threshold)

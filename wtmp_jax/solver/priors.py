@@ -150,6 +150,7 @@ def _without_flat_effects(sampling: Sampling, table: Table, noise: Array) -> Tab
     """
     noise, spare = noise * table.noise_ratio, (0, max(table.capacity - MOST_NONSTATIONARY, 0))
     over_time = jnp.zeros((len(sampling.slots), table.capacity - spare[1]), noise.dtype)
+    terms, scale, flats = table.terms, jnp.ones_like(noise), []
     for k, effect in enumerate(EFFECTS):
         weight = sampling.site_weight if effect.over == "array" else sampling.slot_weight
         weight, x = (
@@ -165,15 +166,18 @@ def _without_flat_effects(sampling: Sampling, table: Table, noise: Array) -> Tab
             score = sum((x.estimate - effect.parameters[name].off) ** 2 * x.information for name, x in own.items())
             energy = jnp.minimum(energy, score / 2 * noise)
         flat = (table.effect_axis[:, k] >= 0) & ~(energy > CONFIG.threshold(len(effect.parameters) / 2) * noise)
-        table = table.but(
-            terms=table.terms.where(flat, **{name: each.off for name, each in effect.parameters.items()}),
-            gains=times(table.gains, jnp.where(flat & (not effect.phase), jnp.pad(level, spare), 1)[:, None]),
-            effect_axis=jnp.where(flat[:, None] & (np.arange(len(EFFECTS)) == k)[None], -1, table.effect_axis),
-        )
+        terms = terms.where(flat, **{name: each.off for name, each in effect.parameters.items()})
+        scale *= jnp.where(flat & (not effect.phase), jnp.pad(level, spare), 1)
+        flats.append(flat)
     last = jnp.arange(len(over_time)) == sampling.last
     energies = jnp.where(jnp.stack([~last, last]), sampling.counts.sum(1)[None], 0) @ jnp.exp(2 * over_time)
     earlier, now = jnp.pad(energies, [(0, 0), spare]) * table.power[None]
-    return table.but(newborn=(earlier < CONFIG.threshold(1, len(last)) * noise) & (now > 10 * earlier) & (earlier > 0))
+    return table.but(
+        terms=terms,
+        gains=times(table.gains, scale[:, None]),
+        effect_axis=jnp.where(jnp.stack(flats, 1), -1, table.effect_axis),
+        newborn=(earlier < CONFIG.threshold(1, len(last)) * noise) & (now > 10 * earlier) & (earlier > 0),
+    )
 
 
 def off_their_priors(table: Table, names: tuple[str, ...] = ("drift", "rate")) -> Bool[Array, " path"]:

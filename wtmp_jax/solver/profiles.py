@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Complex, Float, Int
 
 from .._numerics import TWO_PI, abs2, join, phasor, split, times, tiny
 from ..model.effects import EFFECTS, Effect
-from ..model.paths import exponent
+from ..model.paths import exponent, time_profile
 from ..model.sampling import Sampling
 from ..model.terms import Terms
 from .config import CONFIG
@@ -25,7 +25,11 @@ _ABRUPT = 0.9  # of all the change in a profile
 
 
 def _profile(effect: Effect, exponent: Array) -> Array:
-    return phasor(exponent) if effect.phase else lax.complex(jnp.exp(exponent), 0 * exponent)
+    return phasor(exponent) if effect.phase else jnp.exp(exponent)
+
+
+def _product(matrix: Array, x: Array) -> Array:
+    return join(matrix @ split(x)) if jnp.iscomplexobj(x) and not jnp.iscomplexobj(matrix) else matrix @ x
 
 
 def _detrended(phases: Float[Array, "trial bin"], x: Float[Array, " bin"], bends: Array) -> tuple[Array, Array]:
@@ -88,10 +92,10 @@ class Trial(NamedTuple):
             )
         count = jnp.sum(bins**2, 2)[..., None]
         per_entry = 1 / (count + tiny(count))
-        now = join(bins**2 @ split(_profile(effect, exponent(k, sampling, rows.paths))))
-        whole = join(bins @ split(residual)) + times(now, size[None, None])
-        held = jnp.sum(abs2(now) * per_entry, 1) + tiny(size)
-        retuned = effect.over == "time" and not effect.phase
+        retuned, own = effect.over == "time" and not effect.phase, exponent(k, sampling, rows.paths)
+        level = time_profile(sampling, rows.paths)[0] if retuned else own  # with the other effects of its kind
+        now = _product(bins**2, _profile(effect, level))
+        whole, held = _product(bins, residual) + now * size[None, None], jnp.sum(abs2(now) * per_entry, 1) + tiny(size)
         if retuned:  # a path that shows in a few samples has been given a poor Doppler
             doppler = _doppler(whole[0], centred)
             whole *= phasor(-centred[:, None] * doppler[None])[None]
@@ -103,22 +107,24 @@ class Trial(NamedTuple):
         if effect.phase:
             exponents, trend = _detrended(exponents, centred, hyper.has_rates | (effect.over == "array"))
         profiles = _profile(effect, exponents)
-        match, norm = profiles.conj()[None] @ whole, abs2(profiles)[None] @ count + tiny(size)
+        others = jnp.exp(level - own)[None] if retuned else jnp.ones((), real)
+        match = _product(profiles.conj()[None], times(whole, others))
+        norm = abs2(profiles)[None] @ (count * others**2) + tiny(size)
         # Nothing speaks for an event after the last measured sample.
         events = np.array([[each.off if each.instant else np.nan for each in effect.parameters.values()]], real)
         later = ~np.isnan(events) & (trials != events) & (trials > sampling.slots[sampling.last] - sampling.first)
         allowed = (usable[:, None] & ~later.any(1)[None])[..., None]
         gained = jnp.where(allowed, abs2(match) / norm - before[:, None], 0).reshape(-1, len(size))
-        best, own = jnp.argmax(gained, 0), np.arange(len(size))
+        best, path = jnp.argmax(gained, 0), np.arange(len(size))
         (axis, trial), explained = jnp.divmod(best, len(trials)), jnp.max(gained, 0)
-        there = jnp.sum(abs2(left) * per_entry - jnp.minimum(count, 1) * noise[None, None], 1)[axis, own]
-        scale = times(times(match, 1 / norm).reshape(-1, len(size))[best, own], 1 / (size + tiny(size)))
+        there = jnp.sum(abs2(left) * per_entry - jnp.minimum(count, 1) * noise[None, None], 1)[axis, path]
+        scale = times(times(match, 1 / norm).reshape(-1, len(size))[best, path], 1 / (size + tiny(size)))
         terms = rows.terms.but(**dict(zip(effect.parameters, trials[trial].T, strict=True)))
         if retuned:
             terms = terms.but(doppler=terms.doppler + doppler)
         if effect.phase:
             terms, scale = _without_trend(effect, terms, axis, trend[trial], sampling), scale * phasor(-trend[trial, 0])
-        steps = jnp.abs(jnp.diff(jnp.stack([profiles[trial].T, times(now, per_entry)[0]]), axis=1))
+        steps = jnp.abs(jnp.diff(jnp.stack([profiles[trial].T, (now * per_entry)[0]]), axis=1))
         jump = jnp.where(jnp.max(steps, 1) > _ABRUPT * steps.sum(1) + 1e-3, jnp.argmax(steps, 1), -1)
         return cls(k, terms, axis, scale, explained, jnp.maximum(there - explained, 0), jump)
 

@@ -88,16 +88,16 @@ class PredictedError(NamedTuple):
         gains, live = abs2(fit.radio.sample_gain), sampling.slot_weight > 0
         quietest = left * jnp.nan_to_num(jnp.min(gains, where=live, initial=jnp.inf) / jnp.mean(gains, where=live))
         unexplained, scale = jnp.maximum(quietest - (1 + NOISE_DOUBT) * noise, diffuse), left / fit.hyper.noise
-        undetected, absorbed = _undetected(fit, sampling, power), _absorbed(fit, sampling) * scale
+        undetected = _undetected(fit, sampling, power)
         return PredictedError(
             covariance,
             jnp.where(compared, share * apart, _AGREEING * covariance),
-            absorbed + lost(power, _curving(fit, len(sampling.slots), slots)),
+            _absorbed(fit, sampling) * scale + lost(power, _curving(fit, len(sampling.slots), slots)),
             _aliasing(fit, sampling, power, slots),
             jnp.where(fits.cut_short, jnp.inf, held_out),  # it has passed no test
             unexplained,
             jnp.where(fit.table.active.any(), unobserved, 1),
-            hidden_rates(fit, sampling, power, slots, covariance + absorbed + undetected + unexplained),
+            hidden_rates(fit, sampling, power, slots),
             _hidden_squint(fit, sampling, power, far2),
             undetected,
             fit.hyper.doubt + envelopes.unfinished,

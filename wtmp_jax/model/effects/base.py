@@ -56,5 +56,9 @@ class Effect:
     def trials_for(self, samples: int) -> Float[np.ndarray, "trial parameter"]:
         return self.trials(samples) if callable(self.trials) else self.trials
 
+    @property
+    def has_events(self) -> bool:
+        return any(each.instant for each in self.parameters.values())
+
     def is_on(self, values: Float[Array, "path parameter"]) -> Array:
         return (values != np.array([[each.off for each in self.parameters.values()]], values.dtype)).any(1)
