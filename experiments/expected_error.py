@@ -99,10 +99,13 @@ def trial(keys: Array, size: tuple[int, int, int]) -> dict[str, np.ndarray]:
 
 def main(run: Run) -> None:
     sizes = [(16, 1, 4)] if run.quick else SIZES
-    results = [run.sweep("expected_error-{}x{}-{}".format(*size), trial, 4, size=size) for size in sizes]
+    results = [run.sweep("expected_error-{}x{}-{}".format(*size), trial, 6, size=size) for size in sizes]
     expected, real = (10 * np.log10(np.concatenate([x[name] for x in results])) for name in ("expected", "real"))
     print("| kind | within 5 dB | over 10 dB too hopeful | median of real less expected |\n| --- | --- | --- | --- |")
-    for name, gap in [*zip(KINDS, np.swapaxes(real - expected, 0, 1), strict=True), ("all", real - expected)]:
+    gaps = real - expected
+    rows = dict(zip(KINDS, np.swapaxes(gaps, 0, 1), strict=True))
+    rows |= {f"all, {ahead} ahead": gaps[..., index] for index, ahead in enumerate(SHOWN)}
+    for name, gap in (rows | {"all": gaps}).items():
         print(f"| {name} | {np.mean(abs(gap) <= 5):.0%} | {np.mean(gap > 10):.1%} | {np.median(gap):+.1f} dB |")
     figure, axes = panels(4)
     for group, each in enumerate(axes):

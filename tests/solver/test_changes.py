@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from helpers import HISTORY, HORIZON, SLOT, World, error_db, gaussian, make_link, noisy
 
-from wtmp_jax import Tracker, predict
+from wtmp_jax import Tracker, fit, predict
+from wtmp_jax.solver.config import ingredients
 
 LINK, SLOTS, DB = make_link(), np.arange(HISTORY + HORIZON), 20 / np.log(10)
 
@@ -39,6 +40,54 @@ def test_a_step_in_one_path_is_found_with_its_time_and_size(seed, slot, before, 
     assert slot - 1 < HISTORY - 1 - found.step_age_s[row] / SLOT < slot
     assert abs(found.gain[row, 0, 0]) == pytest.approx(after / 2, abs=0.01)
     assert found.step_db[row] > 35 if before == 0 else abs(found.step_db[row] - DB * np.log(after / before)) < 1.5
+
+
+def crowd(seed):
+    """Twelve paths of unequal power in three cells of delay, from a slow user. The search needs several passes."""
+    world, rng = World.clustered(seed, 12, 1, speed=2.0), np.random.default_rng(seed)
+    azimuth_deg, gain = rng.uniform(-20, 20, 12), world.gain * 10 ** rng.uniform(-0.5, 0, 12)
+    return dataclasses.replace(world, azimuth_deg=azimuth_deg, delay_s=world.delay_s / 4, gain=gain)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_ray_that_is_born_among_many_stays_one_path(seed):
+    world = crowd(seed)
+    weakest = abs(world.gain) == abs(world.gain).min()
+    born, rest = (dataclasses.replace(world, gain=world.gain * on).channel(LINK, SLOTS) for on in (weakest, ~weakest))
+    h = born * (8 + seed % 4 <= SLOTS)[:, None, None, None] + rest
+    result, real, _ = scored(h, noisy(h[:HISTORY], 35))
+    assert result.paths.active.sum() == 12 and not result.radio.effects and real.max() < -45
+
+
+def test_paths_that_are_still_missing_do_not_pass_for_a_step_of_the_radio():
+    """Its gains would come out as 1, but the fit would have lost its hold on the Dopplers' rates."""
+    for seed in range(24):
+        assert not fit(crowd(seed).episode(LINK, seed=seed)[0], LINK)._solution.fit.radio.fitted.any()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_step_in_all_paths_is_that_of_their_common_gain(seed):
+    result, real, _ = scored(crowd(seed).channel(LINK, SLOTS) * np.where(SLOTS < 15, 1, 0.5)[:, None, None, None])
+    assert result.radio.effects == ("unsteady",) and not np.any(result.paths.step_db) and real.max() < -35
+
+
+@pytest.mark.parametrize(("seed", "slot"), [(0, 15), (1, 14), (2, 12), (3, 8)])
+def test_a_blocker_may_spare_only_a_weak_path(seed, slot):
+    world, weak = World.separated(seed, 6), np.arange(6) == 0
+    spared, rest = (dataclasses.replace(world, gain=world.gain * on).channel(LINK, SLOTS) for on in (weak / 5, ~weak))
+    _, real, expected = scored(spared + rest * np.where(slot > SLOTS, 1, 0.2)[:, None, None, None])
+    assert real.max() < -22 and np.all(real < expected + 8)
+
+
+def test_two_samples_show_a_blockage():
+    h = changing(0, np.where(SLOTS < 15, 1, 0.1))
+    result = predict(noisy(h[14:16], 20), LINK, HORIZON)
+    assert result.paths.active.sum() == 4 and error_db(result.h, h[HISTORY:])[0] < -35
+
+
+def test_without_motion_a_path_is_the_same_at_all_times():
+    used = set(ingredients(("motion",), LINK.aperture, HISTORY, False))
+    assert "visibility" in used and not used & {"blockage", "fading"}
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,11 @@ import pytest
 from helpers import HISTORY, HORIZON, World, error_db, gaussian, make_link, noisy
 from scipy import special, stats
 
-from wtmp_jax import Radio, predict
+from wtmp_jax import Paths, Pilots, Radio, predict
 from wtmp_jax._numerics import split
+from wtmp_jax.estimation.history import history_of
 from wtmp_jax.solver.clipping import Rails
+from wtmp_jax.solver.layout import Geometry, Layout
 from wtmp_jax.solver.noise_spectrum import NoiseSpectrum
 
 LINK = make_link()
@@ -70,6 +72,15 @@ def test_diffuse_multipath_makes_no_paths_and_is_forecast_as_well_as_by_the_true
     assert result.paths.active.sum() <= 6 and real < 10 * np.log10(least) + 3 and abs(real - expected) < 5
 
 
+@pytest.mark.parametrize("snr_db", [8, 11, 15])
+def test_diffuse_multipath_below_the_noise_is_in_the_expected_error(snr_db):
+    power = 0.01 * np.exp(-np.arange(16)) / np.exp(-np.arange(16)).sum()
+    h = World.separated(0).channel(LINK, np.arange(HISTORY + HORIZON))
+    h += np.fft.ifft(gaussian(np.random.default_rng(1), *h.shape) * power**0.5, norm="forward")[..., ::-1]
+    _, real, expected = scored(noisy(h[:HISTORY], snr_db), h[HISTORY:])
+    assert abs(real + 20) < 1 and abs(real - expected) < 4
+
+
 def clipped(h, sigmas):
     rail = sigmas * h.real.std()
     return np.clip(h.real, -rail, rail) + 1j * np.clip(h.imag, -rail, rail)
@@ -85,6 +96,13 @@ def test_clipped_values_count_as_bounds(sigmas):
 def test_the_rails_are_found_through_a_calibration():
     (h, future), gains = World.separated(1).episode(LINK, 20), np.exp(0.3 * gaussian(np.random.default_rng(0), 128, 1))
     assert scored(clipped(h * gains, 1.5), future * gains, calibration=Radio(gains[:, 0]))[1] < -40
+
+
+def test_without_clipping_no_value_is_taken_for_a_bound():
+    h = clipped(World.separated(1).episode(LINK, 20)[0], 1.0)
+    history = history_of(jnp.asarray(h, "complex64"), LINK, Pilots(), None)
+    layouts = [Layout.of(history, Paths(without=names), Geometry()) for names in ((), "clipping")]
+    assert [bool(each.problem.rails.reached) for each in layouts] == [True, False]
 
 
 def test_the_guess_past_a_rail_is_the_mean_of_a_truncated_gaussian():

@@ -28,7 +28,7 @@ from .statistics import likelihood_ratio
 from .trends import ARRAY, DEGREE, SLOTS, TONES, Trends
 
 _MOST_DISTINCT = 512  # trials of an effect: more than that are so alike that they add no false alarms
-_NEARLY_ALL, _FEWEST_ALIKE = 0.8, 4  # of the paths: if so many step at once, it is their common gain that does
+_FEWEST_ALIKE = 4  # paths: if there are so many, and all step at once, it is their common gain that does
 
 
 class _Demodulated(NamedTuple):
@@ -133,7 +133,7 @@ def _with_effects(
 ) -> tuple[Fit, Array, Array]:
     """The fit with the effects of paths that pass the test, whether there is any, and whether all paths step alike.
 
-    `energy` is the residual's. No effect over time passes while a gain `common` to all paths is yet to be fitted.
+    `energy` is the residual's. An effect over time waits while it may be the work of a gain `common` to all paths.
     """
     (table, hyper, radio), sampling, least = fit, problem.inliers(fit), problem.least_energy(fit)
     rows = table.rows(index)
@@ -151,21 +151,21 @@ def _with_effects(
             ratio = likelihood_ratio(trial.explained, floor + trial.left + around)
             shapes_tried = min(len(effect.trials_for(len(sampling.slots))), _MOST_DISTINCT)
             threshold = CONFIG.threshold(len(effect.parameters) / 2, len(index) * shapes_tried)
+            slight = trial.explained < CONFIG.misfit_share * rows.power * jnp.max(sampling.counts.sum(1))
             if effect.has_events:
                 ratio = _with_company(ratio, trial, free & (trial.explained > least), threshold)
-                if problem.uses("sample_offsets"):
-                    together = jnp.sum(free & (ratio > threshold) & (trial.jump[0] == trial.jump[0, 0]))
-                    most = together >= jnp.maximum(_NEARLY_ALL * jnp.sum(free), _FEWEST_ALIKE)
-                    all_step |= most & (trial.jump[0, 0] >= 0) & ~radio.fits_samples
-                # Where the common gain steps, the paths would only make up for the error of that step.
+                jump = jnp.where(ratio > threshold, *trial.jump)
+                alike = jnp.all(jump == jump[0], where=free) & (jump[0] >= 0) & (jnp.sum(free) >= _FEWEST_ALIKE)
+                all_step |= alike & ~radio.fits_samples & problem.uses("sample_offsets")
+                # Where the common gain steps, a small step of a path would only make up for the error of that.
                 steps = jnp.abs(jnp.diff(radio.sample_gain)) > 0
-                ratio = jnp.where((trial.jump[0] == jnp.argmax(steps)) & (jnp.sum(steps) == 1), 0, ratio)
+                ratio = jnp.where((trial.jump[0] == jnp.argmax(steps)) & (jnp.sum(steps) == 1) & slight, 0, ratio)
             if effect.over == "time":  # after a merge, the objective will judge the whole run
                 ratio = jnp.where(rows.merged, jnp.inf, 0 if effect.mimicked and small else ratio)
             # Of several that pass, the one wins that explains most beyond what its unknowns would by chance.
             surplus = trial.explained - threshold * noise / 2
             passes = free & room & (surplus > claimed) & (trial.explained > least) & (ratio > threshold)
-            passes &= ~(common | all_step) | (effect.over == "array")
+            passes &= ~(common | all_step) | (radio.fits_samples & ~slight) | (effect.over == "array")
             new = new.like(jnp.where(passes[:, None], trial.switched_on(rows).values, new.values))
             changed, claimed = changed | passes, jnp.where(passes, surplus, claimed)
 

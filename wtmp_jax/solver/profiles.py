@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
 from .._numerics import TWO_PI, abs2, join, phasor, split, times, tiny
@@ -25,11 +25,7 @@ _ABRUPT = 0.9  # of all the change in a profile
 
 
 def _profile(effect: Effect, exponent: Array) -> Array:
-    return phasor(exponent) if effect.phase else jnp.exp(exponent)
-
-
-def _product(matrix: Array, x: Array) -> Array:
-    return join(matrix @ split(x)) if jnp.iscomplexobj(x) and not jnp.iscomplexobj(matrix) else matrix @ x
+    return phasor(exponent) if effect.phase else lax.complex(jnp.exp(exponent), 0 * exponent)
 
 
 def _detrended(phases: Float[Array, "trial bin"], x: Float[Array, " bin"], bends: Array) -> tuple[Array, Array]:
@@ -94,8 +90,9 @@ class Trial(NamedTuple):
         per_entry = 1 / (count + tiny(count))
         retuned, own = effect.over == "time" and not effect.phase, exponent(k, sampling, rows.paths)
         level = time_profile(sampling, rows.paths)[0] if retuned else own  # with the other effects of its kind
-        now = _product(bins**2, _profile(effect, level))
-        whole, held = _product(bins, residual) + now * size[None, None], jnp.sum(abs2(now) * per_entry, 1) + tiny(size)
+        now = join(bins**2 @ split(_profile(effect, level)))
+        whole = join(bins @ split(residual)) + times(now, size[None, None])
+        held = jnp.sum(abs2(now) * per_entry, 1) + tiny(size)
         if retuned:  # a path that shows in a few samples has been given a poor Doppler
             doppler = _doppler(whole[0], centred)
             whole *= phasor(-centred[:, None] * doppler[None])[None]
@@ -108,7 +105,7 @@ class Trial(NamedTuple):
             exponents, trend = _detrended(exponents, centred, hyper.has_rates | (effect.over == "array"))
         profiles = _profile(effect, exponents)
         others = jnp.exp(level - own)[None] if retuned else jnp.ones((), real)
-        match = _product(profiles.conj()[None], times(whole, others))
+        match = profiles.conj()[None] @ times(whole, others)
         norm = abs2(profiles)[None] @ (count * others**2) + tiny(size)
         # Nothing speaks for an event after the last measured sample.
         events = np.array([[each.off if each.instant else np.nan for each in effect.parameters.values()]], real)
@@ -124,7 +121,7 @@ class Trial(NamedTuple):
             terms = terms.but(doppler=terms.doppler + doppler)
         if effect.phase:
             terms, scale = _without_trend(effect, terms, axis, trend[trial], sampling), scale * phasor(-trend[trial, 0])
-        steps = jnp.abs(jnp.diff(jnp.stack([profiles[trial].T, (now * per_entry)[0]]), axis=1))
+        steps = jnp.abs(jnp.diff(jnp.stack([profiles[trial].T, times(now, per_entry)[0]]), axis=1))
         jump = jnp.where(jnp.max(steps, 1) > _ABRUPT * steps.sum(1) + 1e-3, jnp.argmax(steps, 1), -1)
         return cls(k, terms, axis, scale, explained, jnp.maximum(there - explained, 0), jump)
 

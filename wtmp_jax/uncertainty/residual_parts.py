@@ -14,7 +14,7 @@ from ..solver.result import Solution
 _COLOURED = 1.25  # of the mean: a floor over delay that peaks so high is not white
 _NULL = 0.02  # of that peak: a floor so low at some delay has been filtered
 _SKEWED = 0.5
-_CHANCE = 7.0  # over the root of the cells at a delay: five standard errors, as the tapers halve their number
+_CHANCE = 5.5  # over the root of the cells at a delay: four standard errors, as the tapers halve their number
 
 
 @stage
