@@ -116,9 +116,9 @@ def _physics(
     return Physics(on[0] & problem.uses("spreading"), on[1] & problem.uses("squint"))
 
 
-def _with_company(ratio: Array, trial: Trial, counted: Array, threshold: float) -> Float[Array, " path"]:
+def _with_company(ratio: Array, jumps: Array, counted: Array, threshold: float) -> Float[Array, " path"]:
     """One body blocks several rays at once, so those that jump at the same time pool their evidence."""
-    (own, known), surplus = trial.jump, ratio - CONFIG.evidence_margin
+    (own, known), surplus = jumps, ratio - CONFIG.evidence_margin
     counted &= (own >= 0) & (surplus > 0)
     pooled = jnp.sum(jnp.where((own[:, None] == own[None]) & counted[None], surplus[None], 0), 1)
     return jnp.where(
@@ -152,8 +152,8 @@ def _with_effects(
             shapes_tried = min(len(effect.trials_for(len(sampling.slots))), _MOST_DISTINCT)
             threshold = CONFIG.threshold(len(effect.parameters) / 2, len(index) * shapes_tried)
             slight = trial.explained < CONFIG.misfit_share * rows.power * jnp.max(sampling.counts.sum(1))
-            if effect.has_events:
-                ratio = _with_company(ratio, trial, free & (trial.explained > least), threshold)
+            if trial.jump is not None:
+                ratio = _with_company(ratio, trial.jump, free & (trial.explained > least), threshold)
                 jump = jnp.where(ratio > threshold, *trial.jump)
                 alike = jnp.all(jump == jump[0], where=free) & (jump[0] >= 0) & (jnp.sum(free) >= _FEWEST_ALIKE)
                 all_step |= alike & ~radio.fits_samples & problem.uses("sample_offsets")

@@ -56,6 +56,12 @@ def _doppler(series: Complex[Array, "slot path"], slots: Float[Array, " slot"]) 
     return jnp.angle(products.sum(0)) / TWO_PI * size.sum(0) / (jnp.diff(slots) @ size + tiny(size))
 
 
+def _jumps(exponents: Float[Array, "profile slot path"], effect: Effect) -> Int[Array, "profile path"]:
+    """The slot after which each profile jumps, or -1."""
+    steps = jnp.abs(jnp.diff(exponents if effect.phase else jnp.exp(exponents), axis=1))
+    return jnp.where(jnp.max(steps, 1) > _ABRUPT * steps.sum(1) + 1e-3, jnp.argmax(steps, 1), -1)
+
+
 class Trial(NamedTuple):
     """The best one for each path."""
 
@@ -65,7 +71,7 @@ class Trial(NamedTuple):
     scale: Complex[Array, " path"]  # of the gains
     explained: Float[Array, " path"]
     left: Float[Array, " path"]  # in the bins of that axis, less their noise
-    jump: Int[Array, "2 path"]  # the bin after which its profile jumps, or -1; and the same for the present profile
+    jump: Int[Array, "2 path"] | None  # of an effect with events: in its profile, and in the present one
 
     @classmethod
     def best(
@@ -121,8 +127,7 @@ class Trial(NamedTuple):
             terms = terms.but(doppler=terms.doppler + doppler)
         if effect.phase:
             terms, scale = _without_trend(effect, terms, axis, trend[trial], sampling), scale * phasor(-trend[trial, 0])
-        steps = jnp.abs(jnp.diff(jnp.stack([profiles[trial].T, times(now, per_entry)[0]]), axis=1))
-        jump = jnp.where(jnp.max(steps, 1) > _ABRUPT * steps.sum(1) + 1e-3, jnp.argmax(steps, 1), -1)
+        jump = _jumps(jnp.stack([exponents[trial].T, own]), effect) if effect.has_events else None
         return cls(k, terms, axis, scale, explained, jnp.maximum(there - explained, 0), jump)
 
     def switched_on(self, rows: Table) -> Table:

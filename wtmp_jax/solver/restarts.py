@@ -22,7 +22,7 @@ from .config import CONFIG, OF_PATHS, OVER_TIME
 from .loop import Effort, Iterate, Phase, iterated
 from .problem import Problem
 from .state import Fit, RadioState, Table
-from .statistics import separation
+from .statistics import mostly_unresolved, separation
 from .synchronisation import initial_radio
 from .trends import Trends
 
@@ -147,6 +147,7 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
     if problem.uses(*OVER_TIME):
         best = best._replace(merged=_merged(best.fit.table, sampling))
         last = (following == int(Hypothesis.NONE_LEFT)) & fresh & ~search.tries(Hypothesis.MERGED)
+        last &= ~mostly_unresolved(best.fit._replace(table=best.merged), sampling)  # as the rays of clusters are
         following = jnp.where(last & (best.merged.size < best.fit.table.size), int(Hypothesis.MERGED), following)
     return best._replace(next=following)
 

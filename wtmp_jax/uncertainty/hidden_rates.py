@@ -18,7 +18,7 @@ from ..solver.state import PINNED, Fit
 from ..solver.statistics import Likelihood, widest_rate
 
 _SPEEDS = 2.0 ** -np.arange(0, 6.5, 0.5)  # of `Config.speed_m_s`, up to which any speed is as likely
-_RANGES = 5  # octaves from `Config.passing_m`. Each is as likely, and so is it that the Dopplers are constant.
+_RANGES = 4  # octaves from `Config.passing_m`. Each is as likely, and so is it that the Dopplers are constant.
 _STRAY = 0.03  # the least that one path can leave of the likelihood of a speed
 
 
@@ -47,8 +47,8 @@ def hidden_rates(fit: Fit, sampling: Sampling, power: Float[Array, " path"], slo
     pairs = np.sum(rung[..., None] == np.arange(rung.max() + 1), 1, real)
     prior = jnp.append(_speed_posterior(fit, sampling, speeds) @ pairs, 1)
     ladder = np.append(2.0 ** -np.arange(rung.max() + 1), 0).astype(real)
-    width = speeds[0] ** 2 * sampling.wavelength_m / (3 * CONFIG.passing_m) * ladder[None]
-    mean = -1.5 * width
+    width = speeds[0] ** 2 * sampling.wavelength_m / (2 * CONFIG.passing_m) * ladder[None]
+    mean = -width  # the paths differ in heading and in range
     chance = jax.nn.softmax(jnp.log(prior) + own.evidence(own.marginal(mean, width), widest_rate(sampling) / 20, held))
     shrink, estimate = 1 / (1 + own.information[:, None] * width**2), own.estimate[:, None]
     square = jnp.where(held[:, None], (estimate + shrink * (mean - estimate)) ** 2 + shrink * width**2, 0)

@@ -29,8 +29,8 @@ from .hold_out import Fits
 NOISE_DOUBT = 0.05  # the share by which an estimate of the noise may be off
 _UNKNOWNS = 2.0  # complex unknowns that a path has in effect, besides its gains
 _SHORTER_DOUBT = 2.0  # how much larger the covariance of the shorter fit may be without cause
-_WEIGHTS = 0.5, 0.6, 0.3  # of the disagreement between the two fits, its geometric mean with the covariance, and that
-_AGREEING = 0.5  # a disagreement, in covariances, at which the weights give the covariance itself
+_WEIGHTS = 0.7, 0.7, 0.4  # of the disagreement between the two fits, its geometric mean with the covariance, and that
+_AGREEING = 0.3  # a disagreement, in covariances, at which the weights give the covariance itself
 _MISS = 1.6  # the error over that on the held-out sample, which is one slot from its history
 _DETECTED = 40.0  # the square of the standard score at which the search notices squint
 _BELOW = 2.5  # thresholds of power that are missing for each path that was only just detected
@@ -101,7 +101,7 @@ class PredictedError(NamedTuple):
             _hidden_squint(fit, sampling, power, far2),
             undetected,
             fit.hyper.doubt + envelopes.unfinished,
-            jnp.minimum(power.sum() * scale * envelopes.history, 1) * envelopes.growth
+            jnp.clip(1 - left, 0, power.sum() * scale * envelopes.history) * envelopes.growth
             + unexplained
             + undetected
             + tiny(left),
