@@ -33,7 +33,7 @@ from .paths import EVERYTHING, Paths
 
 _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under a percent
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
-_LOST = 2.5  # the same on a small array, per signal power of error: the most that leaves the mean error no worse
+_LOST = 2.8  # the same on a small array, per signal power of error: the most that leaves the mean error no worse
 _LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
 _OVERSURE = 2.2  # the real error of the clusters over their posterior variance, on CDL-A and CDL-C
 _BLAME = 0.1, 0.7  # of the power between their forecast and that of the paths: their share, and what the paths add
