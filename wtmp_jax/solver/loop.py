@@ -55,6 +55,13 @@ class Effort(NamedTuple):
     anneal: Array | np.bool_ = np.True_
 
 
+class Tests(NamedTuple):
+    """Which effects a run may switch on, besides the radio's lasting ones."""
+
+    of_paths: Bool[Array, ""]
+    of_samples: Bool[Array, ""]
+
+
 class Iterate(NamedTuple):
     fit: Fit
     phase: Int[Array, ""]
@@ -77,12 +84,12 @@ class _Plan(NamedTuple):
     once: Bool[Array, ""]  # a tracker has met no surprise
     detect: Bool[Array, ""]
     test: Bool[Array, ""]
-    test_paths: Bool[Array, ""]
+    tests: Tests
     then: Int[Array, ""]  # 0 to sweep, 1 to end the pass, and 2 to drop the paths
 
 
 @stage
-def _planned(problem: Problem, state: Iterate, fit: Fit, effort: Effort, stationary: Array) -> tuple[_Plan, Candidates]:
+def _planned(problem: Problem, state: Iterate, fit: Fit, effort: Effort, tests: Tests) -> tuple[_Plan, Candidates]:
     """Also what stands for no candidates."""
     growth, known, search = (
         fit.hyper.noise / state.fit.hyper.noise,
@@ -95,7 +102,8 @@ def _planned(problem: Problem, state: Iterate, fit: Fit, effort: Effort, station
     # ever, so this pass looks for paths instead.
     paid = objective < state.before_effect - CONFIG.evidence_margin
     then = jnp.where(state.phase == int(Phase.CLEAR), 2, 0).astype(int)
-    return _Plan(objective, once, detect, detect & known, paid & ~stationary, then), Candidates.none(problem, fit)
+    tests = tests._replace(of_paths=tests.of_paths & paid)
+    return _Plan(objective, once, detect, detect & known, tests, then), Candidates.none(problem, fit)
 
 
 @stage
@@ -105,7 +113,7 @@ def _at_sites(problem: Problem, residual: Data) -> Data:
 
 @stage
 def _tested(problem: Problem, state: Iterate, plan: _Plan, at_sites: Data, trends: Trends) -> tuple[Iterate, _Plan]:
-    fit, of_paths = selected(problem, state.fit, at_sites, trends, plan.test_paths)
+    fit, of_paths = selected(problem, state.fit, at_sites, trends, *plan.tests)
     of_radio = fit.radio.fitted != state.fit.radio.fitted
     switched = of_paths | of_radio.any()
     phase = jnp.where(of_radio[1:].any(), int(Phase.CLEAR), jnp.where(switched, int(Phase.REFIT), state.phase))
@@ -205,10 +213,10 @@ def _may_be_nonstationary(table: Table, fit: Fit) -> Bool[Array, ""]:
     return table.paths.nonstationary.any() | fit.hyper.moves
 
 
-def iterated(problem: Problem, state: Iterate, effort: Effort, trends: Trends, stationary: Bool[Array, ""]) -> Iterate:
-    """After one pass. If `stationary`, no effect of the paths is tested."""
+def iterated(problem: Problem, state: Iterate, effort: Effort, trends: Trends, tests: Tests) -> Iterate:
+    """After one pass."""
     fit, residual = residual_of(problem, state.fit, trends)
-    plan, nothing = _planned(problem, state, fit, effort, stationary)
+    plan, nothing = _planned(problem, state, fit, effort, tests)
     state = state._replace(fit=fit)
     at_sites = residual if problem.sampling.pattern.combiner is None else _at_sites(problem, residual)
     if problem.uses(*OF_PATHS, *OF_RADIO, "spreading", "squint"):

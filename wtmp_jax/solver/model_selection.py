@@ -129,7 +129,14 @@ def _with_company(ratio: Array, jumps: Array, counted: Array, threshold: float) 
 
 
 def _with_effects(
-    problem: Problem, fit: Fit, seen: _Demodulated, trends: Trends, index: Array, energy: Array, common: Array
+    problem: Problem,
+    fit: Fit,
+    seen: _Demodulated,
+    trends: Trends,
+    index: Array,
+    energy: Array,
+    common: Array,
+    of_samples: Array,
 ) -> tuple[Fit, Array, Array]:
     """The fit with the effects of paths that pass the test, whether there is any, and whether all paths step alike.
 
@@ -156,7 +163,7 @@ def _with_effects(
                 ratio = _with_company(ratio, trial.jump, free & (trial.explained > least), threshold)
                 jump = jnp.where(ratio > threshold, *trial.jump)
                 alike = jnp.all(jump == jump[0], where=free) & (jump[0] >= 0) & (jnp.sum(free) >= _FEWEST_ALIKE)
-                all_step |= alike & ~radio.fits_samples & problem.uses("sample_offsets")
+                all_step |= alike & of_samples & ~radio.fits_samples & problem.uses("sample_offsets")
                 # Where the common gain steps, a small step of a path would only make up for the error of that.
                 steps = jnp.abs(jnp.diff(radio.sample_gain)) > 0
                 ratio = jnp.where((trial.jump[0] == jnp.argmax(steps)) & (jnp.sum(steps) == 1) & slight, 0, ratio)
@@ -196,11 +203,12 @@ def _with_effects(
 
 
 def selected(
-    problem: Problem, fit: Fit, residual: Data, trends: Trends, of_paths: Bool[Array, ""]
+    problem: Problem, fit: Fit, residual: Data, trends: Trends, of_paths: Bool[Array, ""], of_samples: Bool[Array, ""]
 ) -> tuple[Fit, Bool[Array, ""]]:
     """The fit with the effects that the residual at the sites shows, and whether any of the paths' was switched.
 
-    Those of the paths are tried only if `of_paths`. Those of the radio are tried if none of the paths passes.
+    Those of the paths are tried only if `of_paths`. Those of the radio are tried if none of the paths passes, and the
+    offsets only if `of_samples`.
     """
     index, sampling = lax.top_k(fit.table.power, CONFIG.tested_paths)[1], problem.inliers(fit)
     over_time = any(effect.over == "time" and problem.uses(effect.name) for effect in EFFECTS)
@@ -212,10 +220,11 @@ def selected(
         shown = impairments(problem, fit, rows.rows(first), seen.by_site[:, 0, first], seen.by_cell[..., first], trends)
     if problem.uses("sample_offsets"):
         stepped = common_step(problem, fit, rows.rows(slice(seen.by_cell.shape[2])), seen.by_cell, trends)
-        shown, of_paths = shown | (stepped & (np.arange(3) == SLOTS)), of_paths & ~stepped
+        shown = jnp.where(np.arange(3) == SLOTS, (shown | stepped) & of_samples, shown)
+        of_paths &= ~(stepped & of_samples)
     if problem.uses(*OF_PATHS, "spreading", "squint"):
         common = shown[SLOTS] | (radio.fits_samples & ~settled)
-        tested = partial(_with_effects, problem, fit, seen, trends, index, jnp.sum(residual**2), common)
+        tested = partial(_with_effects, problem, fit, seen, trends, index, jnp.sum(residual**2), common, of_samples)
         chosen, found, all_step = lax.cond(of_paths, tested, lambda: (fit, found, found))
         shown |= all_step & (np.arange(3) == SLOTS)
     freed = shown[SLOTS] & radio.fits_samples & settled & ~radio.free_samples & jnp.all(radio.sample_gain.imag == 0)

@@ -2,8 +2,8 @@
 
 Rays that beat within a cluster can pass for one that moves, and the reverse. Either mistake leaves much of the power in
 unresolved paths. Clusters can also pass for random phase offsets, which then come out smooth or fading, or stall
-the fit. Several paths in one place can stand in for one whose amplitude changes, and leave nothing for the test of that
-effect to see. The run with the lower objective wins.
+the fit. Rays that are still missing can pass for small offsets. Several paths in one place can stand in for one whose
+amplitude changes, and leave nothing for the test of that effect to see. The run with the lower objective wins.
 """
 
 import enum
@@ -19,7 +19,7 @@ from ..model.paths import MOST_NONSTATIONARY
 from ..model.radio import passing
 from ..model.sampling import Sampling
 from .config import CONFIG, OF_PATHS, OVER_TIME
-from .loop import Effort, Iterate, Phase, iterated
+from .loop import Effort, Iterate, Phase, Tests, iterated
 from .problem import Problem
 from .state import Fit, RadioState, Table
 from .statistics import mostly_unresolved, separation
@@ -39,8 +39,9 @@ class Hypothesis(enum.IntEnum):
     MOVING = 2  # new paths start as moving sources
     IN_STEP = 3  # without the blind guess at the samples' offsets
     GUESS_REFUTED = 4  # the same, in place of the first run
-    MERGED = 5  # from the best fit, with one path in each place
-    NONE_LEFT = 6
+    STEADY = 5  # the samples' offsets are not tested either
+    MERGED = 6  # from the best fit, with one path in each place
+    NONE_LEFT = 7
 
 
 class Search(NamedTuple):
@@ -91,8 +92,7 @@ def _untried(problem: Problem, start: Fit) -> tuple[Search, Trends, Bool[Array, 
 
 
 @stage
-def _begun(problem: Problem, start: Fit, search: Search) -> tuple[Iterate, Bool[Array, ""]]:
-    """Also whether the paths are to stay stationary."""
+def _begun(problem: Problem, start: Fit, search: Search) -> tuple[Iterate, Tests]:
     moving, hyper = search.tries(Hypothesis.MOVING), start.hyper
     radio = either(search.next >= int(Hypothesis.IN_STEP), start.radio, search.fit.radio)
     physics = hyper.physics._replace(spreads=hyper.physics.spreads | (moving & problem.uses("spreading")))
@@ -102,7 +102,7 @@ def _begun(problem: Problem, start: Fit, search: Search) -> tuple[Iterate, Bool[
     if problem.uses(*OVER_TIME):
         merged = Iterate.first(search.fit._replace(table=search.merged), Phase.REFIT)
         state = either(search.tries(Hypothesis.MERGED), merged, state)
-    return state, search.tries(Hypothesis.STATIONARY)
+    return state, Tests(~search.tries(Hypothesis.STATIONARY), ~search.tries(Hypothesis.STEADY))
 
 
 @stage
@@ -114,6 +114,7 @@ def _going(state: Iterate, search: Search) -> Bool[Array, ""]:
         state.fit.table.size,
     )
     lost = (stationary | moving) & (size > jnp.where(stationary, _STAND_INS, 1) * search.fit.table.size)
+    lost |= search.tries(Hypothesis.STEADY) & (size > 2 * search.fit.table.size)
     lost |= search.tries(Hypothesis.MERGED) & (state.done >= 2) & jnp.all(state.fit.table.effect_axis < 0)
     return (state.phase != int(Phase.DONE)) & ~lost & (state.fit.hyper.moves | ~moving)
 
@@ -122,16 +123,18 @@ def _going(state: Iterate, search: Search) -> Bool[Array, ""]:
 def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioState, fresh: Array) -> Search:
     fit, sampling = state.fit, problem.sampling
     first = search.tries(Hypothesis.OPEN) | search.tries(Hypothesis.GUESS_REFUTED)
-    table, nonstationary, objective = fit.table, fit.table.paths.nonstationary, problem.objective(fit)
+    objective, steady = problem.objective(fit), search.tries(Hypothesis.STEADY)
     # A few paths for each true one come near to standing in for any offsets.
-    mimics = search.tries(Hypothesis.IN_STEP) & (table.size > len(sampling.slots) // 4 * search.fit.table.size)
+    mimics = fit.table.size > len(sampling.slots) // 4 * search.fit.table.size
+    mimics &= search.tries(Hypothesis.IN_STEP) | steady
     mimics &= objective > search.objective - _CLEARLY * problem.entries
     wins = first | ((objective < search.objective) & ~mimics & (state.phase == int(Phase.DONE)))
     best = either(wins, search._replace(fit=fit, status=state.status, objective=objective), search)
 
     following = jnp.full_like(search.next, int(Hypothesis.NONE_LEFT))
+    table, nonstationary = best.fit.table, best.fit.table.paths.nonstationary
+    doubt = (first | steady) & fresh & _share_cells(table, nonstationary | ~best.fit.hyper.moves, sampling)
     if problem.uses(*OF_PATHS):
-        doubt = first & fresh & _share_cells(table, nonstationary | ~fit.hyper.moves, sampling)
         moving = doubt & (table.size < 4 * CONFIG.few_paths) & problem.uses("motion")
         stationary = doubt & (jnp.sum(table.power, where=nonstationary) > _MUCH * jnp.sum(table.power))
         following = jnp.where(
@@ -144,6 +147,8 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
         following = jnp.where(
             refuted, int(Hypothesis.GUESS_REFUTED), jnp.where(stalled, int(Hypothesis.IN_STEP), following)
         )
+        tested = search.tries(Hypothesis.OPEN) & fit.radio.fits_samples & ~search.fit.radio.fits_samples
+        following = jnp.where(tested & doubt, int(Hypothesis.STEADY), following)
     if problem.uses(*OVER_TIME):
         best = best._replace(merged=_merged(best.fit.table, sampling))
         last = (following == int(Hypothesis.NONE_LEFT)) & fresh & ~search.tries(Hypothesis.MERGED)
@@ -164,8 +169,8 @@ def solve(problem: Problem, start: Fit, effort: Effort) -> tuple[Fit, Int[Array,
     start, search = start._replace(radio=filtered), search._replace(fit=start._replace(radio=synchronised))
 
     def run(search: Search) -> Search:
-        state, stationary = _begun(problem, start, search)
-        state = repeat(lambda x: _going(x, search), lambda x: iterated(problem, x, effort, trends, stationary), state)
+        state, tests = _begun(problem, start, search)
+        state = repeat(lambda x: _going(x, search), lambda x: iterated(problem, x, effort, trends, tests), state)
         return _judged(problem, state, search, start.radio, fresh)
 
     return repeat(_any_left, run, search)[:2]
