@@ -7,7 +7,7 @@ import pytest
 with jaxtyping.install_import_hook(
     ["wtmp_jax.transforms", "wtmp_jax.channel.arrays", "wtmp_jax.model.wavefront"], "beartype.beartype"
 ):
-    from wtmp_jax import _stages
+    from wtmp_jax import _mappings, _stages
     from wtmp_jax.io.process import prepare
 
 os.environ["WTMP_CACHE_DIR"] = ""  # no test touches the user's cache
@@ -53,3 +53,9 @@ def shared_programs(tmp_path_factory, worker_id):
     base = tmp_path_factory.getbasetemp()
     jax.config.update("jax_compilation_cache_dir", str((base if worker_id == "master" else base.parent) / "programs"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Ahead of the library, so that it never happens in a test that counts compilations."""
+    _mappings.release_above(0.65)

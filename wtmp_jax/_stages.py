@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from . import _mappings
 from ._numerics import compiled, is_traced, renewed
 
 _Args = ParamSpec("_Args")
@@ -56,7 +57,12 @@ def stage(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
     """Jit a function whose positional arguments are pytrees of arrays, and whose keyword-only ones are static."""
     static = [each.name for each in inspect.signature(function).parameters.values() if each.kind is each.KEYWORD_ONLY]
     nested = jax.jit(function, static_argnames=static)
-    alone = functools.wraps(function)(lambda *args, **options: trace(function, args, options))
+
+    @functools.wraps(function)
+    def alone(*args: Any, **options: Any) -> _Out:
+        _mappings.grown.set()
+        return trace(function, args, options)
+
     outermost = functools.cache(lambda **flags: jax.jit(alone, static_argnames=static, compiler_options=flags))
 
     @functools.wraps(function)
@@ -76,6 +82,8 @@ def driver(function: Callable[_Args, _Out]) -> Callable[_Args, _Out]:
     def call(*args: _Args.args, **kwargs: _Args.kwargs) -> _Out:
         if is_traced((args, kwargs, jax.device_put(np.False_))):
             return whole(*args, **kwargs)
+        if _mappings.grown.is_set():
+            _mappings.release_above(0.8)
         with jax.default_matmul_precision("highest"), holding(_IN_PYTHON, True):
             return function(*renewed(args), **renewed(kwargs))
 
