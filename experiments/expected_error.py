@@ -39,7 +39,6 @@ class Channel(NamedTuple):
     history: Array
     future: Array
     link: Link
-    snr_db: float
 
 
 def draw(key: Array, kind: str, columns: int, rows: int, samples: int) -> Channel:
@@ -75,7 +74,7 @@ def draw(key: Array, kind: str, columns: int, rows: int, samples: int) -> Channe
         denoised={"denoised_s": 1e-6}, interpolated={"interpolated": 2}, clipped={"clipped_at": rng.uniform(1.2, 2.5)}
     )
     history = estimated(measure(keys[4], h[:samples], link, snr_db, radio=radio), link, **steps)
-    return Channel(history, lasting(h[samples:], radio), link, snr_db)
+    return Channel(history, lasting(h[samples:], radio), link)
 
 
 def errors(channel: Channel, result: Prediction) -> np.ndarray:

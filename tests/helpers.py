@@ -81,6 +81,9 @@ class World:
     def doppler_hz(self):
         return self.speed * np.cos(self.heading) / WAVELENGTH
 
+    def scaled(self, factors):
+        return replace(self, gain=self.gain * factors)
+
     def channel(self, link, slots, delay_drift=True, squint=False):
         """[time, 1, bs, subcarrier]."""
         points = self.directions * self.distance_m[:, None]

@@ -27,7 +27,7 @@ EFFECT = Effect("{1}", "{2}", lambda x, a: a * {3} ** 3, {{"{1}": Parameter(0.0,
 """
 # Three of four paths get one effect each, here in NumPy.
 CHECK = """
-import dataclasses, json
+import json
 import numpy as np
 from helpers import HISTORY, HORIZON, World, error_db, make_link, noisy
 from wtmp_jax import predict
@@ -35,7 +35,7 @@ from wtmp_jax import predict
 link, world, t = make_link(), World.separated(0), np.arange(HISTORY + HORIZON)[:, None, None, None]
 x = np.repeat(np.linspace(0, 1, 64), 2)[:, None]
 profiles = np.exp(-0.002 * t**2), np.exp(2j * np.pi * 1e-4 * (t - 7.5) ** 3), np.exp(2j * np.pi * 0.8 * x**3), 1
-alone = (dataclasses.replace(world, gain=world.gain * on).channel(link, t.ravel()) for on in np.eye(4))
+alone = (world.scaled(on).channel(link, t.ravel()) for on in np.eye(4))
 h = sum(path * profile for path, profile in zip(alone, profiles))
 result = predict(noisy(h[:HISTORY], 20), link, HORIZON, "paths")
 found = result.paths

@@ -17,6 +17,7 @@ from ._notice import InputError
 
 LIGHT_SPEED = 299_792_458.0
 TWO_PI = 2 * math.pi
+NEPERS_PER_DB = math.log(10) / 20
 QUARTER_TURNS = np.array([[1, -1j], [1j, 1]])  # the real part of z times these is the real matrix of a product with z
 _LARGE_PRODUCT = 2**18  # complex multiplications
 # Polynomials in x² for cos(2πx) and sin(2πx)/x, interpolated at Chebyshev's points.

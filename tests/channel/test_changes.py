@@ -1,7 +1,5 @@
 """The simulator's changes, diffuse multipath and receivers, against their formulas."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -19,7 +17,7 @@ def test_the_strongest_cluster_is_blocked_and_fades_and_the_next_one_is_born():
     rays = with_changes(rays_of(world), blocked_at=5, blocked_for=3, blockage_db=12, born_at=9, fade_db=0.5)
     born = SLOTS >= 9
     envelopes = born, 10 ** (-(0.5 * SLOTS + 12 * np.isin(SLOTS, (5, 6, 7))) / 20), SLOTS >= 0, born
-    alone = (dataclasses.replace(world, gain=world.gain * on).channel(LINK, SLOTS) for on in np.eye(4))
+    alone = (world.scaled(on).channel(LINK, SLOTS) for on in np.eye(4))
     h = sum(path * x[:, None, None, None] for path, x in zip(alone, envelopes, strict=True))
     assert error_db(synthesize(rays, LINK, SLOTS), h).max() < -60
 

@@ -184,12 +184,7 @@ class TestTracker:
     def test_paths_appear_and_die_and_a_bad_sample_is_survived(self):
         world, slots = World.separated(6), np.arange(HISTORY + 101)
         gains = [[1, 1, 1, 0]] * 30 + [[1, 1, 1, 1]] * 30 + [[0, 0, 1, 1]] * 57
-        clean = np.concatenate(
-            [
-                dataclasses.replace(world, gain=world.gain * g).channel(LINK, [t])
-                for t, g in zip(slots, gains, strict=True)
-            ]
-        )
+        clean = np.concatenate([world.scaled(g).channel(LINK, [t]) for t, g in zip(slots, gains, strict=True)])
         h = noisy(clean[:-1], 20)
         h[HISTORY + 72, 0, 0, 0] = np.nan
         result = self.follow(self.tracker.start(h[:HISTORY], LINK)[0], h[HISTORY:])
@@ -211,7 +206,7 @@ def test_a_tracker_refuses_a_lone_nan_and_takes_a_lost_sample():
 @pytest.mark.parametrize("seed", range(3))
 def test_rounding_errors_do_not_become_paths(seed):
     world = World.separated(seed, 7)
-    h = dataclasses.replace(world, gain=world.gain * 0.5 ** np.arange(7)).channel(LINK, np.arange(HISTORY + HORIZON))
+    h = world.scaled(0.5 ** np.arange(7)).channel(LINK, np.arange(HISTORY + HORIZON))
     rough = h * np.exp(1e-4j * np.random.default_rng(seed).standard_normal((len(h), 1, 1, 1)))  # as from float32 phases
     for history in (h, rough):
         result = run(history[:HISTORY].astype(np.complex64))

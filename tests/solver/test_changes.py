@@ -15,9 +15,7 @@ LINK, SLOTS, DB = make_link(), np.arange(HISTORY + HORIZON), 20 / np.log(10)
 def changing(seed, envelope, slots=SLOTS, **changes):
     """The first of four paths has the envelope."""
     world = World.separated(seed, **changes)
-    first, rest = (
-        dataclasses.replace(world, gain=world.gain * on).channel(LINK, slots) for on in ([1, 0, 0, 0], [0, 1, 1, 1])
-    )
+    first, rest = (world.scaled(on).channel(LINK, slots) for on in ([1, 0, 0, 0], [0, 1, 1, 1]))
     return first * np.reshape(envelope, (-1, 1, 1, 1)) + rest
 
 
@@ -53,7 +51,7 @@ def crowd(seed):
 def test_a_ray_that_is_born_among_many_stays_one_path(seed):
     world = crowd(seed)
     weakest = abs(world.gain) == abs(world.gain).min()
-    born, rest = (dataclasses.replace(world, gain=world.gain * on).channel(LINK, SLOTS) for on in (weakest, ~weakest))
+    born, rest = (world.scaled(on).channel(LINK, SLOTS) for on in (weakest, ~weakest))
     h = born * (8 + seed % 4 <= SLOTS)[:, None, None, None] + rest
     result, real, _ = scored(h, noisy(h[:HISTORY], 35))
     assert result.paths.active.sum() == 12 and not result.radio.effects and real.max() < -45
@@ -74,7 +72,7 @@ def test_a_step_in_all_paths_is_that_of_their_common_gain(seed):
 @pytest.mark.parametrize(("seed", "slot"), [(0, 15), (1, 14), (2, 12), (3, 8)])
 def test_a_blocker_may_spare_only_a_weak_path(seed, slot):
     world, weak = World.separated(seed, 6), np.arange(6) == 0
-    spared, rest = (dataclasses.replace(world, gain=world.gain * on).channel(LINK, SLOTS) for on in (weak / 5, ~weak))
+    spared, rest = (world.scaled(on).channel(LINK, SLOTS) for on in (weak / 5, ~weak))
     _, real, expected = scored(spared + rest * np.where(slot > SLOTS, 1, 0.2)[:, None, None, None])
     assert real.max() < -22 and np.all(real < expected + 8)
 

@@ -92,7 +92,7 @@ def test_an_effect_that_is_given_by_name_is_simulated_as_its_formula_says_and_th
     values = np.array([[-1, 0.6, np.log(30), np.log(0.01)], *3 * [[-1, 2, np.log(20), np.log(0.01)]]], np.float32)
     rays = dataclasses.replace(rays_of(world), effects={"visibility": values})
     h, y = np.asarray(synthesize(rays, LINK, np.arange(HISTORY + HORIZON))), LINK.bs_positions[:, 1]
-    first = dataclasses.replace(world, gain=world.gain * [1, 0, 0, 0]).channel(LINK, np.arange(HISTORY + HORIZON))
+    first = world.scaled([1, 0, 0, 0]).channel(LINK, np.arange(HISTORY + HORIZON))
     lost = 1 - np.exp(-0.3 * np.logaddexp(0, ((y - y.min()) / np.ptp(y) - 0.6) / 0.01))
     assert error_db(h, world.channel(LINK, np.arange(HISTORY + HORIZON)) - first * lost[:, None]).max() < -60
     result = predict(noisy(h[:HISTORY], 20), LINK, HORIZON, "paths")

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import TWO_PI, abs2, as_complex, phasor, require, times
+from .._numerics import NEPERS_PER_DB, TWO_PI, abs2, as_complex, phasor, require, times
 from ..model import Link
 from ..model.effects import EFFECTS, index_of
 from ..model.effects.blockage import ABRUPT, NEVER
 from .rays import Rays
 
-_NEPERS = math.log(10) / 20  # in a decibel
 _UNBORN = 10.0  # nepers below its later amplitude
 _TAPS, _WAVES = 48, 32  # of diffuse multipath: delays, and Dopplers at each
 
@@ -55,17 +54,17 @@ def with_changes(
     effects, real = dict(rays.effects or {}), rays.delay_s.dtype
 
     def give(name: str, rank: int, *values: float) -> None:
-        off = np.array([[each.off for each in EFFECTS[index_of(name)].parameters.values()]], real)
+        off = EFFECTS[index_of(name)].off.astype(real)[None]
         effects[name] = jnp.where(_cluster(rays, rank)[:, None], np.array([values], real), effects.get(name, off))
 
     width = math.log(max((transition or 0) / (2 * math.log(9)), ABRUPT))
     if blocked_at is not None:
         end = blocked_at + blocked_for - 0.5 if blocked_for else NEVER
-        give("blockage", 0, blocked_at - 0.5, end, _NEPERS * (blockage_db or 20), width)
+        give("blockage", 0, blocked_at - 0.5, end, NEPERS_PER_DB * (blockage_db or 20), width)
     if born_at is not None:
         give("blockage", 1, -NEVER, born_at - 0.5, _UNBORN, width)
     if fade_db:
-        give("fading", 0, _NEPERS * fade_db)
+        give("fading", 0, NEPERS_PER_DB * fade_db)
     return dataclasses.replace(rays, effects=effects or None)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import abs2, as_complex, phasor, require, times
+from .._numerics import NEPERS_PER_DB, abs2, as_complex, phasor, require, times
 from ..model import Link, Pilots, Radio
 from ..model.radio import passing
 from .rays import add_noise
@@ -52,9 +52,7 @@ def draw_radio(
     require(link.bs_positions is not None or not wanted, "antenna gains need bs_positions, to count the antennas")
     place = np.argsort(np.argsort(link.subcarrier_hz))
     echoes = np.exp(-2j * np.pi * np.outer(place / tones, np.linspace(1, 3, _RIPPLES))).astype(np.complex64)
-    ripple = (
-        echoes @ jax.random.normal(keys[1], (_RIPPLES,), jnp.complex64) * float(np.log(10) / 20 * (2 / _RIPPLES) ** 0.5)
-    )
+    ripple = echoes @ jax.random.normal(keys[1], (_RIPPLES,), jnp.complex64) * (NEPERS_PER_DB * (2 / _RIPPLES) ** 0.5)
     width = max(tones // _JAMMED_SHARE, 1)
     start = jax.random.randint(keys[4], (samples, 1), 0, tones - width + 1, jnp.int32)
     hit, run = jax.random.permutation(keys[5], samples) < bursts, place.astype(np.int32)[None] - start

@@ -37,7 +37,8 @@ def _or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     return lambda text: None if text.casefold() in ("none", "inf") else parse(text)
 
 
-_SETTINGS: dict[str, tuple[Callable[[str], Any], str]] = {
+_Flags = dict[str, tuple[Callable[[str], Any], str]]  # by keyword: its parser and its help
+_SETTINGS: _Flags = {
     "columns": (count, "of the panel"),
     "rows": (count, "of the panel"),
     "spacing": (real, "of the elements, in wavelengths"),
@@ -74,7 +75,7 @@ _SWITCHES = {
     "spreading": "amplitudes fall with the distance from their source",
 }
 
-_CHANGES: dict[str, tuple[Callable[[str], Any], str]] = {
+_CHANGES: _Flags = {
     "blocked_at": (real, "the first sample in which the strongest cluster is blocked"),
     "blocked_for": (real, "the samples that this lasts (default: for good)"),
     "blockage_db": (real, "its depth (default: 20)"),
@@ -82,21 +83,21 @@ _CHANGES: dict[str, tuple[Callable[[str], Any], str]] = {
     "transition": (real, "the samples that a blockage or a birth takes (default: none)"),
     "fade_db": (real, "what the strongest cluster loses with each sample"),
 }
-_COMMON: dict[str, tuple[Callable[[str], Any], str]] = {
+_COMMON: _Flags = {
     "gain_step_at": (whole(0, 10**9), "the first sample after a step in the gain of all paths"),
     "gain_step_db": (real, "that step"),
     "phase_walk_deg": (real, "the standard deviation of each step of a common phase that walks"),
 }
-_DIFFUSE: dict[str, tuple[Callable[[str], Any], str]] = {
+_DIFFUSE: _Flags = {
     "diffuse_db": (real, "the power of diffuse multipath, relative to the rays'"),
     "decay_s": (real, "the delay over which that falls to 1/e (default: 2e-7)"),
 }
-_RECEIVER: dict[str, tuple[Callable[[str], Any], str]] = {
+_RECEIVER: _Flags = {
     "interpolated": (count, "only every so many tones are measured, with straight lines between them"),
     "denoised_s": (real, "only the delays from 0 to this are kept"),
     "clipped_at": (real, "I and Q are limited to so many of their standard deviations"),
 }
-_RADIO: dict[str, tuple[Callable[[str], Any], str]] = {
+_RADIO: _Flags = {
     "antenna_phase_deg": (real, "of each antenna's phase error"),
     "antenna_gain_db": (real, "of each antenna's gain error"),
     "ripple_db": (real, "of a filter common to all antennas"),
@@ -105,7 +106,7 @@ _RADIO: dict[str, tuple[Callable[[str], Any], str]] = {
     "sample_delay_s": (real, "of each sample's own timing"),
     "bursts": (whole(0, 100_000), "the number of samples that a jammer falls on"),
 }
-_PILOTS: dict[str, tuple[Callable[[str], Any], str]] = {
+_PILOTS: _Flags = {
     "lost": (lambda text: tuple(map(whole(0, 100_000), text.split(","))), "the samples that are missing, such as 3,9"),
     "hops": (count, "each sample sounds one of so many parts of the band"),
     "comb": (count, "only every so many tones carry a pilot"),

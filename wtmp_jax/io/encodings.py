@@ -13,12 +13,11 @@ from functools import reduce
 import numpy as np
 
 from .._notice import InputError
-from .._numerics import hann, require
+from .._numerics import NEPERS_PER_DB, hann, require
 
 _MARGIN, _BY_CHANCE = 0.1, 4.0  # nats per entry that another reading must gain, and nats per root of the entries
 _ONE_TURN = 1.0  # nats per entry in favour of a phase that ends at ±π, as I or Q would only by a rare chance
 _SHAPE = 16, 2, 32, 64  # the corner of a channel that is looked at
-_NEPER = np.log(10) / 20  # a dB
 _AS_COMPLEX = "If they are I and Q after all, save them as complex numbers"
 
 
@@ -53,7 +52,7 @@ def _amplitudes(x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
     if x.min() >= 0:
         yield x, np.ones_like(x), False
     if x.max() < 400:
-        yield (amplitude := np.exp(_NEPER * x)), _NEPER * amplitude, True
+        yield (amplitude := np.exp(NEPERS_PER_DB * x)), NEPERS_PER_DB * amplitude, True
 
 
 def _mean_log(x: np.ndarray, seen: np.ndarray) -> float:

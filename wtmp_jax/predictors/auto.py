@@ -79,15 +79,15 @@ class Auto(Predictor):
         history = frozen(layout).unclipped(layout.history._replace(response=history.response))
         main = forecast(layout, *target, noise_of(frozen(history)), clusters)
         noise, others, rest = main.noise, {}, _no_remainder(frozen(main.h))
-        if history.combiner is None and target.tones is None:
-            steady = without_offsets(history, main.radio)
-            if even:
-                coloured, past = _coloured(main.solution), frozen(main.past)
-                rest = rarely(coloured, lambda: remainder(steady, past, horizon=len(main.h)), rest)
+        filterable = history.combiner is None and target.tones is None
+        steady = without_offsets(history, main.radio) if filterable else history
+        if filterable and even:
+            coloured, past = _coloured(main.solution), frozen(main.past)
+            rest = rarely(coloured, lambda: remainder(steady, past, horizon=len(main.h)), rest)
         errors, best, inherent = _shown(*frozen((main.error, main.h, rest.explained, main.clusters)))
         if (spread := main.clusters) is not None:
             others["clusters"] = Candidate(lambda: spread.h, errors["clusters"])
-        if history.combiner is None and target.tones is None:
+        if filterable:
             others |= baselines(self.linear, steady, target.ahead_s, main.radio, noise, best)
         errors |= {name: each.error for name, each in others.items()}
         shares, used, error, unsynchronised = _shares(frozen(errors), main.paths.free_signatures, main.radio)
@@ -129,10 +129,8 @@ def _unsteady(radio: Radio) -> Array:
 
 @stage
 def _with_common_gain(h: Array, expected: Array, solution: Solution, ahead_s: Array) -> tuple[Array, Array]:
-    radio = solution.fit.radio
-    sampling = solution.sampling.without(radio.outliers)
-    gain = CommonGain.of(radio.sample_gain, sampling, sampling.after(ahead_s))
-    jitter = 2 * TWO_PI**2 * jnp.var(radio.sample_delay) * jnp.var(sampling.tones)
+    gain = CommonGain.of(solution, ahead_s)
+    jitter = 2 * TWO_PI**2 * jnp.var(solution.fit.radio.sample_delay) * jnp.var(solution.sampling.tones)
     lost = -jnp.expm1(-gain.variance.sum(0) - jitter)
     return h * gain.factor[:, None, None, None], expected + (1 - expected) * lost
 

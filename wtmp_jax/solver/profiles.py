@@ -114,8 +114,9 @@ class Trial(NamedTuple):
         match = profiles.conj()[None] @ times(whole, others)
         norm = abs2(profiles)[None] @ (count * others**2) + tiny(size)
         # Nothing speaks for an event after the last measured sample.
-        events = np.array([[each.off if each.instant else np.nan for each in effect.parameters.values()]], real)
-        later = ~np.isnan(events) & (trials != events) & (trials > sampling.slots[sampling.last] - sampling.first)
+        instant = np.array([[each.instant for each in effect.parameters.values()]])
+        later = instant & (trials != effect.off.astype(real)[None])
+        later &= trials > sampling.slots[sampling.last] - sampling.first
         allowed = (usable[:, None] & ~later.any(1)[None])[..., None]
         gained = jnp.where(allowed, abs2(match) / norm - before[:, None], 0).reshape(-1, len(size))
         best, path = jnp.argmax(gained, 0), np.arange(len(size))

@@ -1,12 +1,10 @@
 """The fitted paths in degrees, metres, seconds and hertz, with their standard errors."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import TWO_PI, abs2, phasor, times, tiny
+from .._numerics import NEPERS_PER_DB, TWO_PI, abs2, phasor, times, tiny
 from ..estimation.found import AMBIGUITY, FoundPaths
 from ..model import Link, Sources
 from ..model.effects import EFFECTS, index_of
@@ -20,7 +18,6 @@ from .references import delays_are_absolute
 from .state import Fit, Table
 from .statistics import angular_rate_information
 
-_DB = 20 / math.log(10)  # in a neper
 _VAGUE_DEG = 30.0  # an angle less certain than this counts as unknown
 
 
@@ -139,7 +136,7 @@ def report(fit: Fit, paths: PathSet, sampling: Sampling, link: Link) -> FoundPat
     phase = (terms.doppler + terms.rate * now / 2) * now + later + delay * band.centre_hz / band.spacing_hz
     gains = paths.gains * times(phasor(phase), amplitude)[:, None]
     gain_variance = lax.stop_gradient(abs2(gains)) * phase_variance(table.variance, 0.0, now)[:, None]
-    ended, depth_db = terms.named("end") < NEVER / 2, _DB * terms.named("depth")
+    ended, depth_db = terms.named("end") < NEVER / 2, terms.named("depth") / NEPERS_PER_DB
     step_age = now - sampling.first - jnp.where(ended, terms.named("end"), terms.named("start"))
     by_antenna = (len(gains), -1, len(aperture.antenna))
     return FoundPaths(
@@ -176,7 +173,7 @@ def report(fit: Fit, paths: PathSet, sampling: Sampling, link: Link) -> FoundPat
         free_signatures=jnp.zeros((), bool),
         step_db=jnp.where(ended, depth_db, -depth_db),
         step_age_s=jnp.where(depth_db > 0, step_age * sampling.tick_s, 0),
-        fade_db_s=_DB * terms.named("fade_rate") / sampling.tick_s,
+        fade_db_s=terms.named("fade_rate") / NEPERS_PER_DB / sampling.tick_s,
         effects={effect.name: effect_values(effect, terms).T for effect in EFFECTS},
     )
 

@@ -59,6 +59,10 @@ class Solution(NamedTuple):
         stationary = None if problem.uses(*OF_PATHS) and possible(nonstationary) else ()
         return cls(fit, paths, problem.sampling, history.link, basis, history.response, layout.noise(fit), stationary)
 
+    @property
+    def inliers(self) -> Sampling:
+        return self.sampling.without(self.fit.radio.outliers)
+
     def _options(self, slots: Array, tones: Array) -> PathSet:
         """The paths at their two likeliest aliases, which share each gain off the grid of the pilots' times.
 
@@ -102,7 +106,7 @@ class Solution(NamedTuple):
     def through_radio(self, data: Complex[Array, "site channel slot tone"], tones: Array) -> Array:
         """[time, ue, bs, tone], with the passing part of the last measured sample."""
         sampling, radio = self.sampling, self.fit.radio
-        last = sampling.without(radio.outliers).last[None]
+        last = self.inliers.last[None]
         by_tone = (
             on_tones(radio.filter, sampling.tones, tones)
             * passing(radio.sample_gain[last], radio.sample_delay[last], tones)[0]

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from .._numerics import TWO_PI, phasor, times, tiny
-from ..model.sampling import Sampling
+from ..solver.result import Solution
 
 _RARE = 2.0  # nats by which a jump is less likely than the other two
 
@@ -28,7 +28,9 @@ class CommonGain(NamedTuple):
     ticks: Float[Array, " time"]  # after the last sample
 
     @classmethod
-    def of(cls, gain: Complex[Array, " slot"], sampling: Sampling, slots: Float[Array, " time"]) -> "CommonGain":
+    def of(cls, solution: Solution, ahead_s: Float[Array, " time"]) -> "CommonGain":
+        sampling = solution.inliers
+        gain, slots = solution.fit.radio.sample_gain, sampling.after(ahead_s)
         weight, real = sampling.slot_weight, slots.dtype
         known = lax.cummax(jnp.where(weight > 0, jnp.arange(len(weight)), jnp.argmax(weight)))
         gain, t, count = gain[known], sampling.slots[known], jnp.maximum(weight.sum(), 3)

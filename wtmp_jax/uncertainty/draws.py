@@ -22,9 +22,8 @@ def drawn(solution: Solution, key: Array, ahead_s: Float[Array, " time"]) -> Com
     """At unit power. Only its mean has a derivative."""
     keys, fixed = jax.random.split(key), lax.stop_gradient(solution)
     fit, unknowns = fixed.fit, pack(fixed.paths)
-    sampling = fixed.sampling.without(fit.radio.outliers)
     normal = jax.random.normal(keys[0], unknowns.shape, unknowns.dtype)
-    step = sum(factor.colour(normal) for factor in Factor.both(sampling, fit, fixed.stationary is None))
+    step = sum(factor.colour(normal) for factor in Factor.both(fixed.inliers, fit, fixed.stationary is None))
     step *= jnp.sqrt(fit.hyper.noise / 2 * fit.table.noise_ratio)[None]
     mean, change = jax.jvp(
         lambda x: fixed._replace(paths=unpack(x, fixed.paths)).channel(ahead_s), (unknowns,), (step,)
@@ -34,6 +33,4 @@ def drawn(solution: Solution, key: Array, ahead_s: Float[Array, " time"]) -> Com
     kept = jnp.exp(-spread / (2 * power + tiny(power)))
     scale = jnp.sqrt(-jnp.expm1(-spread / (power + tiny(power))) * power / (spread + tiny(power)))
     h = times(solution.channel(ahead_s), kept[:, None, None, None]) + times(change, scale[:, None, None, None])
-    return (
-        h * CommonGain.of(fit.radio.sample_gain, sampling, sampling.after(ahead_s)).sample(keys[1])[:, None, None, None]
-    )
+    return h * CommonGain.of(fixed, ahead_s).sample(keys[1])[:, None, None, None]

@@ -24,7 +24,7 @@ class Envelopes(NamedTuple):
     def of(cls, fit: Fit, sampling: Sampling, slots: Float[Array, " time"]) -> "Envelopes":
         table, radio, samples = fit.table, fit.radio, len(sampling.slots)
         level = time_profile(sampling._replace(slots=jnp.concatenate([sampling.slots, slots])), table.paths)[0]
-        last, power = sampling.without(radio.outliers).last, table.power / table.gains.shape[1]
+        last, power = sampling.without(radio.outliers).last, table.power / table.channels
         recent = level[jnp.maximum(last - jnp.arange(4), 0)]
         amplitude, total = jnp.exp(recent), jnp.exp(2 * level) @ power + tiny(power)
         steps = jnp.abs(jnp.diff(amplitude, axis=0))

@@ -43,8 +43,7 @@ class Forecast(NamedTuple):
 def _held_out(solution: Solution, shorter: Fit, ahead_s: Array) -> tuple[Array, Int[Array, ""], Bool[Array, ""]]:
     """The times ahead and then those of the newest samples, with the withheld one last; its index; and whether
     forecasts must be aligned."""
-    sampling, radio = solution.sampling, solution.fit.radio
-    last = sampling.without(radio.outliers).last
+    sampling, radio, last = solution.sampling, solution.fit.radio, solution.inliers.last
     earlier = jnp.append(sampling.slots[-_NEWEST:], sampling.slots[last])
     times_s = jnp.append(ahead_s, (earlier - sampling.slots[-1]) * sampling.tick_s)
     return times_s, last, radio.passes | shorter.radio.passes
@@ -117,7 +116,7 @@ def forecast(layout: Layout, ahead_s: Array, tones: Array | None, noise: Array, 
     geometric = clusters and layout.basis is None
     fits = undifferentiated_loop(partial(both_fits, clusters=geometric), layout.problem, layout.empty)
     whole, shorter = Solution.of(layout, fits.whole), Solution.of(frozen(layout), fits.shorter, derivatives=False)
-    times_s, last, unsynchronised = _held_out(frozen(whole), fits.shorter, ahead_s)
+    times_s, last, has_offsets = _held_out(frozen(whole), fits.shorter, ahead_s)
     both = _both_forecasts(whole, shorter, fits, times_s, tones)
     (future, past, _), (other, _, then) = (_parted(x, horizon=len(ahead_s)) for x in both)
     if tones is not None:
@@ -129,7 +128,7 @@ def forecast(layout: Layout, ahead_s: Array, tones: Array | None, noise: Array, 
 
     history, whole, ahead_s, tones, compared = frozen((layout.history, whole, ahead_s, tones, (future, other, then)))
     pairs = _pairs(history, frozen(layout.problem.rails), fits.whole.radio.outliers, last, *compared)
-    apart, missed = rarely(unsynchronised, lambda: _aligned_gaps(pairs, history.link), _gaps(pairs))
+    apart, missed = rarely(has_offsets, lambda: _aligned_gaps(pairs, history.link), _gaps(pairs))
     unobserved = unobserved_error(whole, history, layout.problem.grid)
     noise, scattered = residual_parts(whole, noise, frozen(layout.problem.rails))
     error = PredictedError.of(whole, fits, ahead_s, tones, apart, missed, noise, scattered, unobserved)

@@ -111,12 +111,8 @@ class PredictedError(NamedTuple):
         """The error that the data give evidence of."""
         parts = self.disagreement, jnp.sqrt(self.disagreement * self.covariance), self.covariance
         error = self.omitted + sum(weight * part for weight, part in zip(_WEIGHTS, parts, strict=True))
-        return (
-            lax.cummax(jnp.maximum(error, _MISS * self.held_out), error.ndim - 1)
-            + self.unexplained
-            + self.unobserved
-            + self.aliasing
-        )
+        growing = lax.cummax(jnp.maximum(error, _MISS * self.held_out))
+        return growing + self.unexplained + self.unobserved + self.aliasing
 
     @property
     def mismatch(self) -> Float[Array, " slot"]:

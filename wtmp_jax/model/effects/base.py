@@ -60,5 +60,9 @@ class Effect:
     def has_events(self) -> bool:
         return any(each.instant for each in self.parameters.values())
 
+    @property
+    def off(self) -> Float[np.ndarray, " parameter"]:
+        return np.array([each.off for each in self.parameters.values()])
+
     def is_on(self, values: Float[Array, "path parameter"]) -> Array:
-        return (values != np.array([[each.off for each in self.parameters.values()]], values.dtype)).any(1)
+        return (values != self.off.astype(values.dtype)[None]).any(1)
