@@ -101,7 +101,7 @@ def _gradient(unknowns: Array, problem: Problem, fit: Fit, terms: int) -> Array:
 
 def _prior_precision(fit: Fit) -> Array:
     table = fit.table
-    ridge = jnp.broadcast_to(table.ridge[None], (2 * table.gains.shape[1], len(table.ridge)))
+    ridge = jnp.broadcast_to(table.ridge[None], (2 * table.channels, len(table.ridge)))
     return jnp.concatenate([fit.hyper.noise / 2 * table.prior_weight.values.T, ridge])
 
 

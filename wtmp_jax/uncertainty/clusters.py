@@ -60,7 +60,7 @@ class _Atoms(NamedTuple):
         return cls(
             atoms(sampling.aperture.points, source),
             terms.delay[parent] + _DELAY_RAD * draws[:, 0] * by_delay,
-            table.power[parent] / table.gains.shape[1] / siblings,
+            table.power[parent] / table.channels / siblings,
         )
 
     def band(self, tones: Array) -> Complex[Array, "tone atom"]:

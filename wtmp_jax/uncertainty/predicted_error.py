@@ -134,7 +134,7 @@ def _lever(sampling: Sampling) -> Float[Array, " axis"]:
 
 def _absorbed(fit: Fit, sampling: Sampling) -> Array:
     """Each complex unknown takes up the noise of one entry."""
-    channels, radio, real = fit.table.gains.shape[1], fit.radio, sampling.slots.dtype
+    channels, radio, real = fit.table.channels, fit.radio, sampling.slots.dtype
     paths = jnp.sum(fit.table.noise_ratio, where=fit.table.active)
     gains = sum(jnp.sum(x != 1, dtype=real) for x in (radio.antenna_gain, radio.filter))
     return fit.hyper.noise * ((channels + _UNKNOWNS) * paths + gains) / (channels * sampling.entries)

@@ -56,7 +56,7 @@ def _unobserved_error(solution: Solution, history: History) -> tuple[Array, Arra
     if solution.basis is not None or len(sampling.site_weight) == 1:
         return users + antennas, users + antennas, jnp.zeros((), bool)
     variance = table.variance.source @ sampling.resolution.source**2
-    error = antennas * 2 * -jnp.expm1(-variance / 2) @ table.power / table.gains.shape[1]
+    error = antennas * 2 * -jnp.expm1(-variance / 2) @ table.power / table.channels
     missing = 1 - jnp.sum(sampling.pattern.rows) / jnp.maximum(sampling.slot_weight.sum(), 1) / len(
         sampling.site_weight
     )
