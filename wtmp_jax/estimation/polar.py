@@ -45,11 +45,12 @@ class PolarSearch(eqx.Module):
     chirps: Array  # [ring]
     sizes: tuple[int, ...] = eqx.field(static=True)  # FFT points along each axis of the lattice
 
-    def __init__(self, grid: PolarGrid, aperture: Aperture) -> None:
+    def __init__(self, grid: PolarGrid, aperture: Aperture, near: bool = False) -> None:
+        """By default it reaches to the Fresnel limit, or if `near` to one aperture."""
         sparse = f"{len(aperture.points)} elements over {max(aperture.extent):g} wavelengths are too sparse to search"
         require(aperture.searchable, f"{sparse}; check the units, or use 'auto' or 'linear'")
         self.aperture, real, lattice = aperture, aperture.points.dtype, aperture.lattice
-        reach = 1 / (grid.nearest_wavelengths or aperture.nearest)
+        reach = 1 / (grid.nearest_wavelengths or (aperture.size if near else aperture.nearest))
         edge_cycles = sum(span**2 for span in aperture.extent) / 8 * reach
         rings = 1 + round(edge_cycles * grid.oversampling / _RING_CYCLES)
         self.chirps = jnp.linspace(0, reach, rings, dtype=real)

@@ -143,6 +143,11 @@ class Aperture(eqx.Module):
         return int(self.points.shape[1])
 
     @property
+    def size(self) -> float:
+        """The diagonal in wavelengths, by size class, and at least one."""
+        return max(math.hypot(*self.extent), 1.0)
+
+    @property
     def searchable(self) -> bool:
         """False for a few elements spread so far that no grid could cover their beams and grating lobes."""
         cells = math.prod(4 * span + 1 for span in sorted(self.extent)[-2:])
@@ -161,7 +166,7 @@ class Aperture(eqx.Module):
     @property
     def limits(self) -> tuple[float, float]:
         """The largest cosine and curvature at which the wavefront is defined, with room past the edge of the sky."""
-        return 1.6, 0.6 / max(math.hypot(*self.extent), 1.0)
+        return 1.6, 1.1 / self.size
 
     def confine(self, local: Array) -> Array:
         limit = np.array([self.limits[0]] * self.dims + [self.limits[1]], local.dtype)

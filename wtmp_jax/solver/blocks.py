@@ -38,6 +38,7 @@ class Sweep(NamedTuple):
     physics: Physics
     noise: Float[Array, ""]
     least_energy: Float[Array, ""]  # that a path must explain
+    clutter: Float[Array, ""]  # in detection thresholds. Above 1, it has raised both.
     tolerance: Float[Array, ""]  # a smaller fall in cost is not worth a step
     perturbed: Bool[Array, " path"]  # split only to move their block out of a local minimum
     gain_prior: Float[Array, ""]  # 1, or 0 for none

@@ -40,8 +40,11 @@ class Config:
     high_lobe: float = 0.65  # of the energy of its peak: such a side lobe of the pilots is tried beside it
     resolution_rad: float = 3.0  # paths nearer than this are in one resolution cell...
     side_lobe_rad: float = 14.0  # ...and those nearer than this are in each other's side lobes
+    crowd: int = 16  # the energy that so many candidates reach is the clutter
 
     # Refinement
+    tempering: float = 3.0  # the noise is taken to be so much stronger for each threshold of clutter past the first
+    clutter_share: float = 0.6  # of the clutter: what a path must explain, if that is more than the threshold
     blocks: tuple[int, int, int] = (16, 32, 64)  # paths refined together: a few or nonstationary, a cluster, several
     tight_rad: float = 1.9  # a block grows past a cluster's size only if a path so near would else be left out
     steps: int = 5  # of Levenberg-Marquardt in a block; twice as many if nonstationary, and four times if annealed
@@ -75,7 +78,7 @@ class Settings(Configured):
     """The fields of `wtmp_jax.Paths`, which describes them."""
 
     max_paths: int = setting(512)
-    max_rounds: int = setting(20)
+    max_rounds: int = setting(40)
     grid: PolarGrid = setting(PolarGrid())
     without: tuple[str, ...] = setting(
         (), converter=lambda names: tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)

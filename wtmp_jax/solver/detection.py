@@ -41,6 +41,16 @@ class Candidates(NamedTuple):
         terms = fit.hyper.mean.like(jnp.tile(fit.hyper.mean.values, (count, 1)))
         return cls(terms, jnp.zeros(count, terms.values.dtype), jnp.zeros((), bool))
 
+    @property
+    def clutter(self) -> Float[Array, ""]:
+        """The energy that a whole crowd of candidates reaches: an ordered-statistic estimate of the residual's level.
+
+        Rays that are still missing fill few of the residual's dimensions, so its mean power says little of them.
+        """
+        peaks = self.energy[::LOBES]
+        rank = jnp.sum(peaks[None] >= peaks[:, None], 1)
+        return jnp.max(jnp.where(rank >= CONFIG.crowd, peaks, 0))
+
 
 def _delay_count(band: Lattice) -> int:
     return min(CONFIG.delays, band.size)
@@ -126,7 +136,7 @@ def _overshadowed(
 def candidates(problem: Problem, fit: Fit, residual: Data) -> Candidates:
     """From the residual at the sites."""
     sampling, (table, hyper, _) = problem.inliers(fit), fit
-    aperture, pattern, search = sampling.aperture, sampling.pattern, PolarSearch(problem.grid, sampling.aperture)
+    aperture, pattern, search = sampling.aperture, sampling.pattern, PolarSearch(problem.grid, sampling.aperture, True)
     delay, snapshots = _strong_cells(residual, sampling, problem.band)
     at_once = max(1, 2**16 // search.size // problem.channels)
     ring, direction = chunked(partial(_strong_atoms, search, sampling), snapshots, at_once)

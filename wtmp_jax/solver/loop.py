@@ -70,11 +70,14 @@ class Iterate(NamedTuple):
     idle: Int[Array, ""]  # searches in a row that gained nothing; in `FINISH`, the iterations that are left
     before_effect: Float[Array, ""]  # the objective before an effect of paths was switched; infinite after a search
     status: Int[Array, ""]
+    clutter: Float[Array, ""]  # of the last search
 
     @classmethod
     def first(cls, fit: Fit, phase: Phase = Phase.SEARCH) -> "Iterate":
         zero, endless = jnp.zeros((), int), jnp.full_like(fit.hyper.noise, jnp.inf)
-        return cls(fit, zero + int(phase), zero, endless, zero, endless, zero + int(Status.CONVERGED))
+        return cls(
+            fit, zero + int(phase), zero, endless, zero, endless, zero + int(Status.CONVERGED), jnp.zeros_like(endless)
+        )
 
 
 class _Plan(NamedTuple):
@@ -133,7 +136,9 @@ def _with_new_paths(
 ) -> tuple[tuple[Table, Array, Array, Data, Sweep], Array]:
     """The arguments of `swept`, and whether a path that would explain enough may find no room."""
     fit, sampling, least = state.fit, problem.inliers(state.fit), problem.least_energy(state.fit)
-    search, anneal = state.phase == int(Phase.SEARCH), effort.anneal & ~plan.once
+    search = state.phase == int(Phase.SEARCH)
+    clutter = jnp.where(state.phase == int(Phase.REFIT), state.clutter, found.clutter / least)
+    anneal = effort.anneal & ~plan.once & (clutter <= 1)
     table, perturbed, strongest = grown(problem, fit, found, search, anneal, state.done)
     # While strong paths are missing, precision is wasted. Among few paths, though, a step costs far less than a pass.
     slack = strongest * CONFIG.weakest_candidate * jnp.where(table.size < CONFIG.few_paths, 0.05, 1)
@@ -142,8 +147,9 @@ def _with_new_paths(
         sampling,
         DelaySubspace.of(problem.delay_basis, sampling),
         fit.hyper.physics,
-        fit.hyper.noise / filled,
-        least / filled,
+        fit.hyper.noise / filled * (1 + CONFIG.tempering * jnp.maximum(clutter - 1, 0)),
+        least / filled * jnp.maximum(CONFIG.clutter_share * clutter, 1),
+        clutter,
         tolerance / filled,
         perturbed,
         jnp.full_like(least, problem.uses("gain_prior")),
@@ -167,7 +173,8 @@ def _concluded(
 ) -> Iterate:
     """The state after a sweep that left this table."""
     (before, hyper, radio), sampling, threshold = state.fit, problem.sampling, problem.threshold
-    fit = Fit(table.marked(sweep.tolerance > 1.5 * sweep.least_energy / threshold).compacted(), hyper, radio)
+    rough = (sweep.tolerance > 1.5 * sweep.least_energy / threshold) | (sweep.clutter > 1)
+    fit = Fit(table.marked(rough).compacted(), hyper, radio)
     if nonstationary and with_offsets:
         fit = gauge.with_common_rate(fit, sampling)
     fit = learned(problem, fit, before, nonstationary, with_offsets)
@@ -195,7 +202,7 @@ def _concluded(
         jnp.where(refit, state.objective, jnp.minimum(state.objective, plan.objective)),
         jnp.where(refit, state.before_effect, jnp.inf),
     )
-    return Iterate(fit, phase, state.done + 1, objective, idle, before_effect, status)
+    return Iterate(fit, phase, state.done + 1, objective, idle, before_effect, status, sweep.clutter)
 
 
 def patience(problem: Problem) -> int:

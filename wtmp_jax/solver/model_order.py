@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from ..model.paths import MOST_NONSTATIONARY, PathSet
 from .config import CONFIG
 from .detection import Candidates
-from .priors import with_wide_priors
+from .priors import with_tails, with_wide_priors
 from .problem import Problem
 from .state import Fit, Table
 from .statistics import isolation
@@ -57,6 +57,10 @@ def grown(
     )
     room = jnp.cumsum(paths.nonstationary & wanted) <= MOST_NONSTATIONARY - jnp.sum(table.paths.nonstationary)
     paths = paths._replace(moves=paths.moves & room, effect_axis=jnp.where(room[:, None], paths.effect_axis, -1))
-    rows = with_wide_priors(problem, Table.new(paths, wanted, hyper), paths.moves)
+    rows = Table.new(paths, wanted, hyper)
+    # A candidate is known to about a radian, and a half as well as the path that it is split from.
+    known = jnp.where(fresh[:, None], problem.sampling.resolution.values[None] ** 2, parents.information.values)
+    width = with_tails(rows.terms, rows.terms.like(known), rows.mean, rows.terms.like(rows.precision.values**-0.5))
+    rows = with_wide_priors(problem, rows.but(precision=width.values**-2), paths.moves)
     place = jnp.where(wanted, table.size + jnp.cumsum(wanted) - 1, table.capacity)
     return table.put(place, rows).but(split_energy=0), row >= table.size + jnp.sum(energy > floor), energy[0]

@@ -28,6 +28,7 @@ from .statistics import likelihood_ratio
 from .trends import ARRAY, DEGREE, SLOTS, TONES, Trends
 
 _MOST_DISTINCT = 512  # trials of an effect: more than that are so alike that they add no false alarms
+_LEFT_OVER = 0.5 ** np.arange(4)  # of the shape of spreading or squint, where close paths have taken up the rest
 _FEWEST_ALIKE = 4  # paths: if there are so many, and all step at once, it is their common gain that does
 
 
@@ -106,14 +107,16 @@ def _physics(
     across = join(linear.T @ split(seen.by_site[:, 3]))
     expected, found = jnp.stack([along * terms.curvature[None], along * by_tone]), jnp.stack([shapes.tilt, across.imag])
     on = jnp.stack(physics)
-    found += jnp.where(on[:, None, None], expected, 0)
+    expected = jnp.where(on[:, None, None], -expected, expected)[None] * _LEFT_OVER[:, None, None, None].astype(
+        floor.dtype
+    )
     level = floor[None] + jnp.stack([shapes.steady + shapes.changing + shapes.angular, jnp.sum(across.real**2, 0)])
-    left = level + jnp.sum((found - expected) ** 2, 1)
-    ratios = likelihood_ratio(level + jnp.sum(found**2, 1) - left, left)
+    left = level[None] + jnp.sum((found[None] - expected) ** 2, 2)
+    ratios = likelihood_ratio((level + jnp.sum(found**2, 1))[None] - left, left)
     voters = rows.active & jnp.all(rows.effect_axis < 0, 1)
-    threshold = CONFIG.threshold(1)
-    on = jnp.sum(ratios, 1, where=voters[None]) > jnp.where(on, -threshold, threshold)
-    return Physics(on[0] & problem.uses("spreading"), on[1] & problem.uses("squint"))
+    on ^= jnp.max(jnp.sum(ratios, 2, where=voters[None, None]), 0) > CONFIG.threshold(1)
+    # Only a simulator has squint without spreading. The test may miss it, as the nearest sources need not be strong.
+    return Physics((on[0] | (on[1] & ~physics.squints)) & problem.uses("spreading"), on[1] & problem.uses("squint"))
 
 
 def _with_company(ratio: Array, jumps: Array, counted: Array, threshold: float) -> Float[Array, " path"]:

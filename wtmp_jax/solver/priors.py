@@ -6,6 +6,8 @@ Each prior is the best of a short list, so a small change in the data does not c
 delay's drift is tied to its Doppler, a moving source's angular rate to its speed, and its Doppler rate to both.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -56,13 +58,24 @@ def _shared_priors(problem: Problem, fit: Fit, votes: Array) -> tuple[Terms, Ter
     # Unresolved rays beat, which looks like a rate of either sign, and a wrong prior draws every new path after it.
     # So only well-separated paths can show any rate but that of passing. A user who is seen to move does pass things.
     by_rate += jnp.where(hyper.moves, 0, 1.5 * margin + CONFIG.misfit_share * count) * simplest
+    leans = Likelihood.of(table, "rate").sign(fixed) < -math.sqrt(2 * CONFIG.threshold(1))
     fastest = _speed(sampling) ** 2 * sampling.wavelength_m / CONFIG.passing_m
-    passing, best = (options[1, :, 0] < 0) & (options[1, :, 0] > -fastest), jnp.argmax(by_rate)
-    credible = hyper.moves | (jnp.sum(votes, where=fixed) > 0.6 * count)
+    passing = (options[1, :, 0] < 0) & (options[1, :, 0] > -fastest)
+    resolved = hyper.moves | (jnp.sum(votes, where=fixed) > 0.6 * count)
+    best = jnp.argmax(jnp.where(leans & ~resolved & ~passing, -jnp.inf, by_rate))
+    credible = resolved | leans
     credible |= jnp.max(by_rate) > jnp.max(jnp.where(passing, -jnp.inf, by_rate)) + margin
     rate = options[1, jnp.where(credible & problem.uses("doppler_rate"), best, 0)]
     mean = hyper.mean.but(curvature=curvature[0], rate=rate[0])
     return mean, hyper.width.but(curvature=curvature[1], rate=jnp.maximum(rate[1], PINNED))
+
+
+def with_tails(estimate: Terms, information: Terms, mean: Terms, width: Terms) -> Terms:
+    """The widths, for paths whose scatterer may be much nearer to the array or to the user than the others are."""
+    wider = Likelihood(estimate.values, information.values).widened(mean.values, width.values)
+    passing = (mean.rate < 0) & (estimate.rate < mean.rate)
+    free = width.among("curvature")[None] | (width.among("rate")[None] & passing[:, None])
+    return width.like(jnp.where(free, wider, width.values))
 
 
 def _loose_angular_rate(terms: Terms, sampling: Sampling) -> Float[Array, " path"]:
@@ -216,8 +229,7 @@ def learned(problem: Problem, fit: Fit, before: Table, nonstationary: bool, with
     drift = jnp.where(hyper.drifts & aliases.sure, aliases.likeliest + hyper.clock, 0)
     mean = mean.but(delay=terms.delay, doppler=terms.doppler, drift=drift)
     # One scatterer much nearer than the rest must not be dragged out to them.
-    apart = Likelihood.of(table, "curvature").contradicts(mean.curvature, width.curvature)
-    width = width.where(apart, curvature=2 / problem.sampling.aperture.nearest).where(aliases.sure, drift=_TIED)
+    width = with_tails(table.estimate, table.information, mean, width).where(aliases.sure, drift=_TIED)
     # Nor may a lone path be held still with the others, if its delay is seen to drift.
     drifting = Likelihood.of(table, "drift").contradicts(0.0, TIE) & (isolated > 0.5)
     width = width.where(drifting & ~hyper.drifts, drift=MISFIT)

@@ -51,6 +51,16 @@ class Likelihood(NamedTuple):
         """Whether the estimate is over three standard deviations from the prior."""
         return (self.estimate - mean) ** 2 * self.information > 9 * (1 + self.information * width**2)
 
+    def widened(self, mean: Array | float, width: Array | float) -> Float[Array, "*term path"]:
+        """The least width that puts the estimate within two standard deviations. That gives a prior heavy tails."""
+        needed = (self.estimate - mean) ** 2 / 4 - 1 / (self.information + tiny(self.information))
+        return jnp.sqrt(jnp.maximum(needed, width**2))
+
+    def sign(self, votes: Array) -> Float[Array, " *term"]:
+        """How far the estimates lean to one side of zero, in standard deviations of any errors that do not."""
+        scores = jnp.where(votes, jnp.tanh(self.estimate * jnp.sqrt(self.information) / 2), 0)
+        return jnp.sum(scores, -1) / jnp.sqrt(jnp.sum(scores**2, -1) + tiny(scores))
+
 
 def separation(terms: Terms, others: Terms, sampling: Sampling) -> Terms:
     """[path, other]: how far apart they are in each term that locates a path, in radians of RMS phase."""
