@@ -70,7 +70,7 @@ def _describe(value: Any) -> Any:
 def _fingerprint(method: Method, files: Sequence[str], scene: Scenario) -> str:
     """Changes with the program that a predictor compiles to, and with the user's modules that it may call."""
     digest, link = hashlib.sha256(), scene.link()
-    h = jax.ShapeDtypeStruct((HISTORY, len(scene.ue_slants_deg), len(link.bs_positions), scene.tones), "complex64")
+    h = jax.ShapeDtypeStruct((HISTORY, scene.ue_antennas, len(link.bs_positions), scene.tones), "complex64")
     with contextlib.suppress(Exception):  # it may be written for other shapes, and then fails where it is run
         digest.update(jax.jit(lambda h: predict(h, link, HORIZON, method).h).lower(h).as_text().encode())
     for file in files:

@@ -5,11 +5,11 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import HISTORY, World, error_db, gaussian, make_link
+from helpers import HISTORY, World, error_db, make_link
 
 from wtmp_jax import Auto, predict
 from wtmp_jax.uncertainty import forecast
-from wtmp_jax.uncertainty.clusters import Diffuse, _Process, diffuse
+from wtmp_jax.uncertainty.clusters import Diffuse, diffuse
 
 LINK = make_link(4, 4, 24)
 
@@ -79,15 +79,10 @@ def test_real_phase_errors_are_still_found():
     assert result.radio.uncalibrated and error_db(result.h, future[:4] * gains).max() < -35
 
 
-def test_a_covariance_that_rounding_has_made_singular_still_has_a_whitener():
-    """One strong atom at one Doppler, with less noise than single precision can add to it."""
-    atoms = gaussian(np.random.default_rng(0), 6, 1).astype(np.complex64)
-    waves = np.exp(0.7j * np.arange(HISTORY))[:, None].astype(np.complex64)
-    process = _Process(atoms, (atoms @ atoms.conj().T).reshape(1, -1), waves, np.ones(6 * HISTORY, np.float32))
-    whiteners = process.whiteners(np.ones((1, 1), np.float32), np.array([1e-9, 1], np.float32))
-    wave = np.kron(waves, atoms)[:, 0]
-    energy = np.vdot(wave, wave).real
-    np.testing.assert_allclose(np.sum(np.abs(whiteners @ wave) ** 2, 1), [1, energy / (1 + energy)], rtol=1e-3)
+def test_they_stay_finite_with_less_noise_than_single_precision_can_add():
+    h, future = rich(0, speed=1, snr_db=90)
+    result = predict(h, LINK, 4)
+    assert result.weights["clusters"][0] > 0 and error_db(result.h, future[:4])[0] < -35
 
 
 def test_a_filter_stands_in_if_they_fail_after_a_fit_that_was_cut_short(monkeypatch):

@@ -11,6 +11,7 @@ from .receiver import estimated
 from .scenarios import scenario
 from .scene import Scenario
 from .street import Street
+from .system_level import SystemLevel
 
 __all__ = [
     "Link",
@@ -18,6 +19,7 @@ __all__ = [
     "Scenario",
     "Sources",
     "Street",
+    "SystemLevel",
     "Visibility",
     "add_noise",
     "circular_spread_deg",

@@ -36,11 +36,11 @@ def uniforms(key: Array, *shapes: tuple[int, ...]) -> list[Array]:
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def _fold(zenith_deg: Array) -> Array:
+def fold_zenith(zenith_deg: Array) -> Array:
     return jnp.abs((zenith_deg + 180) % 360 - 180)
 
 
-def _normal(uniform: Array) -> Array:
+def normal(uniform: Array) -> Array:
     return 2**0.5 * lax.erf_inv(2 * uniform - 1)
 
 
@@ -63,7 +63,7 @@ def cdl_profile(key: Array, model: str) -> Profile:
     power = 10 ** (rows[:, 1] / 10) / np.bincount(cluster)[cluster]
     (pairing,) = uniforms(key, (4, len(table.rows) - table.line_of_sight, rays))
     angles = rows[:, 2:].T + _offsets(pairing, table.cluster_spreads, table.line_of_sight)
-    angles = angles.at[1::2].set(_fold(angles[1::2]))
+    angles = angles.at[1::2].set(fold_zenith(angles[1::2]))
     return Profile(jnp.asarray(rows[:, 0]), jnp.asarray(power / power.sum(), jnp.float32), angles)
 
 
@@ -75,7 +75,7 @@ def _spread_out(centres: Array, offsets: Array, power: Array, wanted_deg: Array,
 
     def angles(pattern: Array, scale: Array) -> Array:
         raw = pattern * scale + offsets.reshape((1,) * (pattern.ndim - 1) + (-1,))
-        return jnp.where(zenith, _fold(90 + raw), raw)
+        return jnp.where(zenith, fold_zenith(90 + raw), raw)
 
     scales = wanted_deg * jnp.linspace(0, 3, 32, dtype=jnp.float32)
     miss = circular_spread_deg(angles(centres[:, None], scales[None, :, None]), power) - wanted_deg
@@ -106,12 +106,12 @@ def random_profile(
     cluster = _cluster_of_ray(clusters, rays, specular)
     delay = jnp.sort(jnp.minimum(-jnp.log(lags), 6))
     delay -= delay[0]
-    power = jnp.exp(-delay / 2) * 10 ** (0.3 * _normal(shadows))
+    power = jnp.exp(-delay / 2) * 10 ** (0.3 * normal(shadows))
     if k_factor_db is not None:
         power = power.at[0].set(10 ** (k_factor_db / 10) * jnp.sum(power[1:]))
     power = power[cluster] / np.bincount(cluster)[cluster].astype(np.float32) / jnp.sum(power)
     offsets = _offsets(pairing, CDL["A"].cluster_spreads, specular)
-    centres = _normal(centres)
+    centres = normal(centres)
     centres = (centres.at[..., 0].set(0) if specular else centres)[..., cluster]
     angles = jax.vmap(_spread_out, (0, 0, None, 0, 0))(
         centres, offsets, power, jnp.asarray(spreads_deg, jnp.float32), jnp.arange(4) % 2 == 1

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Complex, Float
 
 from .._numerics import LIGHT_SPEED, abs2, as_complex, cast, compiled, matmul, phasor, places, require, times
-from ..model.effects import EFFECTS, index_of
+from ..model.effects import EFFECTS, index_of, summed
 from ..model.effects.visibility import log_amplitude
 from ..model.link import Link, aperture_of
 from ..model.motion import displaced
@@ -22,7 +22,8 @@ class Visibility(NamedTuple):
     """The part of the array that each ray reaches. Places along its `axis` run from 0 at one end to 1 at the other.
 
     The amplitude is full from `lower` to `upper`. Past them it falls by `fade` nepers per array length, with a
-    corner that is rounded over `softness`. An edge well outside 0 to 1 hides nothing.
+    corner that is rounded over `softness`. An edge well outside 0 to 1 hides nothing. With edges `across` another
+    axis the part is a rectangle, and the two losses add in quadrature.
     """
 
     axis: Float[Array, "*ray 3"]
@@ -30,6 +31,16 @@ class Visibility(NamedTuple):
     upper: Float[Array, " *ray"]
     fade: Float[Array, " *ray"]
     softness: Float[Array, " *ray"]
+    across: "Visibility | None" = None
+
+    @classmethod
+    def along(cls, axis: np.ndarray, lower: Array, upper: Array, fade: Array) -> "Visibility":
+        """@private With sharp corners, and one axis for all rays."""
+        return cls(jnp.tile(axis.astype(fade.dtype), (len(fade), 1)), lower, upper, fade, jnp.full_like(fade, 1e-3))
+
+    def by_effect(self) -> dict[str, "Visibility"]:
+        """@private"""
+        return {"visibility": self} | ({} if self.across is None else {"visibility_across": self.across})
 
 
 class Rays(eqx.Module):
@@ -48,7 +59,8 @@ class Rays(eqx.Module):
         braking_m_s2: how fast the user slows, until it stands.
         visibility: None if every ray reaches the whole array.
         effects: by the name of an effect in `model/effects`, its parameters [ray, parameter]. One over the array acts
-            along the array's first axis, which on an upright panel is the horizontal one. A ray with every
+            along the array's first axis, which on an upright panel is the horizontal one, or along its second if it
+            `crosses` another. A ray with every
             parameter at its `off` value is without the effect.
     """
 
@@ -132,12 +144,16 @@ class Rays(eqx.Module):
         return Sources(now.direction, now.curvature, self.departure.active), now.ratio
 
 
-def _exponents(rays: Rays, over: str, phase: bool, x: Float[Array, " point"]) -> Array | float:
+def _exponents(rays: Rays, over: str, phase: bool, x: Float[Array, "point axis"]) -> Array | float:
     """[point, ray]: the sum over the effects of one kind."""
     given = [(EFFECTS[index_of(name)], jnp.asarray(v).T[:, None]) for name, v in (rays.effects or {}).items()]
-    return sum(
-        (each.exponent(x[:, None], *own) for each, own in given if (each.over, each.phase) == (over, phase)), 0.0
-    )
+    own = [(each, values) for each, values in given if (each.over, each.phase) == (over, phase)]
+    return summed({each.name: each.exponent(x[:, -1 if each.crosses else 0, None], *values) for each, values in own})
+
+
+def _loss(seen: Visibility, link: Link) -> Float[Array, "bs ray"]:
+    shape = seen.lower, seen.upper, jnp.log(seen.fade), jnp.log(seen.softness)
+    return log_amplitude(places(link.bs_positions @ seen.axis.T), *(x[None] for x in shape))
 
 
 def _at_array(rays: Rays, link: Link, move: Array, wavefront: Wavefront, spreading: bool) -> tuple[Array, Array]:
@@ -146,12 +162,10 @@ def _at_array(rays: Rays, link: Link, move: Array, wavefront: Wavefront, spreadi
     length = excess(link.bs_positions, sources.direction, sources.curvature, wavefront)
     amplitude = nearness(sources.curvature[None], length) / ratio[None] if spreading else jnp.ones_like(length)
     if rays.visibility is not None:
-        axis, lower, upper, fade, softness = rays.visibility
-        shape = lower, upper, jnp.log(fade), jnp.log(softness)
-        amplitude *= jnp.exp(log_amplitude(places(link.bs_positions @ axis.T), *(x[None] for x in shape)))
+        amplitude *= jnp.exp(summed({name: _loss(x, link) for name, x in rays.visibility.by_effect().items()}))
     length /= link.wavelength_m
     if rays.effects:
-        x = places(link.bs_positions @ aperture_of(link).frame[:1].T)[:, 0]
+        x = places(link.bs_positions @ aperture_of(link).frame[:2].T)
         length -= _exponents(rays, "array", True, x)
         amplitude *= jnp.exp(_exponents(rays, "array", False, x))
     return length, amplitude
@@ -191,7 +205,7 @@ def synthesize(
     gain = jnp.where(rays.departure.active[:, None, None], rays.gain, 0)
     gain = jnp.tile(gain, (1, len(moves) // users, 1))
     if rays.effects:
-        x = jnp.repeat(jnp.asarray(slots, real).ravel(), users)
+        x = jnp.repeat(jnp.asarray(slots, real).ravel(), users)[:, None]
         level, phase = (_exponents(rays, "time", kind, x) + jnp.zeros_like(stretch.T) for kind in (False, True))
         gain *= times(phasor(phase), jnp.exp(level)).T[..., None]
 
@@ -199,15 +213,15 @@ def synthesize(
         """[bs, sample, tone] for samples [ray, sample, tone] that share a place of the sources."""
         spatial, amplitude = _at_array(rays, link, move, wavefront, spreading)
 
-        def summed(cycles: Array, time: Array) -> Array:
+        def at_tones(cycles: Array, time: Array) -> Array:
             space = times(phasor(cycles), amplitude)
             views = [matmul(space, (time * g[:, :, None]).reshape(count, -1)) for g in jnp.moveaxis(gain, 2, 0)]
             return jnp.where(polarization[:, None] == 0, views[0], views[-1]).reshape(-1, *time.shape[1:])
 
         if not squint:
-            return summed(-spatial, temporal)
+            return at_tones(-spatial, temporal)
         tones = lax.map(
-            lambda tone: summed(jnp.round(spatial) - spatial - spatial * tone[0], tone[1][..., None])[..., 0],
+            lambda tone: at_tones(jnp.round(spatial) - spatial - spatial * tone[0], tone[1][..., None])[..., 0],
             (relative, jnp.moveaxis(temporal, -1, 0)),
         )
         return jnp.moveaxis(tones, 0, -1)

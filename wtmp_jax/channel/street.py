@@ -1,28 +1,16 @@
 """A street: the direct wave, its reflections in two walls and the ground, and perhaps fixed scatterers."""
 
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import LIGHT_SPEED, TWO_PI, abs2, require, setting, times
+from .._numerics import LIGHT_SPEED, require, setting, times
 from ..model import Sources
 from .arrays import polarization_gain, specular_gain
 from .clusters import uniforms
 from .rays import Rays
-from .scene import Scenario
+from .scene import Scenario, with_unit_gain
 
-_OF_CLUSTERS = (
-    "cdl",
-    "clusters",
-    "rays",
-    "spreads_deg",
-    "k_factor_db",
-    "delay_spread_s",
-    "distance_m",
-    "user_distance_m",
-)
 _USER_HEIGHT_M = 1.5
 _AHEAD_M = (15.0, 50.0)  # where a user is drawn
 _KERB = 0.1  # the share of the width, on each side, where none is
@@ -38,7 +26,6 @@ class Street(Scenario):
         walls_m: the y of the two walls, one on each side of the mast.
         mast_m: the height of the array above the ground. The user's antenna is at 1.5 m.
         user_m: the user's x and y at time zero, or None to draw them, 15 to 50 m from the mast.
-        heading_deg: from +x toward +y, or None to draw it.
         braking_m_s2: how fast the user slows, until it stands.
         bounces: the most reflections in walls. Each such wave also comes by way of the ground.
         reflection_db: what a wave loses at a wall or the ground. Its phase there is random.
@@ -51,7 +38,6 @@ class Street(Scenario):
     walls_m: tuple[float, float] = setting((-13.0, 7.0))
     mast_m: float = setting(8.0)
     user_m: tuple[float, float] | None = setting(None)
-    heading_deg: float | None = setting(None)
     braking_m_s2: float = setting(0.0)
     bounces: int = setting(2)
     reflection_db: float = setting(5.0)
@@ -59,9 +45,7 @@ class Street(Scenario):
     scatterer_db: float = setting(15.0)
 
     def __check_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            unused = field.name in _OF_CLUSTERS and getattr(self, field.name) != field.default
-            require(not unused, f"a street has no clusters, so {field.name} does not apply to it")
+        self._refuse_clusters("a street has no clusters")
         walls, user = sorted(self.walls_m), self.user_m
         require(len(walls) == 2 and walls[0] < 0 < walls[1], f"walls_m takes one y on each side of 0, not {walls}")
         require(
@@ -71,8 +55,11 @@ class Street(Scenario):
         require(0 < self.mast_m < np.inf, f"mast_m must be positive, not {self.mast_m}")
         for name in ("braking_m_s2", "bounces", "reflection_db", "scatterers"):
             require(0 <= getattr(self, name) < np.inf, f"{name} must be zero or more, not {getattr(self, name)}")
-        for name in ("heading_deg", "scatterer_db"):
-            require(np.isfinite(getattr(self, name) or 0), f"{name} must be finite, not {getattr(self, name)}")
+        require(np.isfinite(self.scatterer_db), f"scatterer_db must be finite, not {self.scatterer_db}")
+
+    @property
+    def _cluster_size(self) -> None:
+        return None
 
     @property
     def ray_count(self) -> int:
@@ -95,7 +82,6 @@ class Street(Scenario):
         low, high = np.array([[_AHEAD_M[0], right + kerb], [_AHEAD_M[1], left - kerb]], np.float32)
         spot = low + spot * (high - low) if self.user_m is None else jnp.asarray(self.user_m, jnp.float32)
         user = jnp.append(spot, jnp.float32(_USER_HEIGHT_M - self.mast_m))
-        heading = TWO_PI * (heading if self.heading_deg is None else jnp.float32(self.heading_deg / 360))
 
         low, high = np.array([[[_AHEAD_M[0] / 2, right, -self.mast_m]], [[1.5 * _AHEAD_M[1], left, 0]]], np.float32)
         images, points = flip * user[None] + shift, low + places * (high - low)
@@ -114,11 +100,11 @@ class Street(Scenario):
             ]
         )
         rays = Rays(
-            times(gain, 1 / jnp.sqrt(jnp.maximum(jnp.mean(jnp.sum(abs2(gain), 0)), 1e-6))),
+            with_unit_gain(gain),
             departure,
             arrival,
             length / LIGHT_SPEED,
-            speed_kmh / 3.6 * jnp.stack([jnp.cos(heading), jnp.sin(heading), 0 * heading]),
+            self._velocity(heading, speed_kmh),
             mirror=jnp.asarray(np.pad(flip, [(0, count), (0, 0)])[:, None] * np.eye(3, dtype=np.float32)),
             braking_m_s2=jnp.float32(self.braking_m_s2),
         )

@@ -42,14 +42,20 @@ _SETTINGS: _Flags = {
     "columns": (count, "of the panel"),
     "rows": (count, "of the panel"),
     "spacing": (real, "of the elements, in wavelengths"),
+    "row_spacing": (real, "that of the rows, if it differs"),
+    "element_pattern": (str, "isotropic, or 3gpp for that of TR 38.901"),
+    "tilt_deg": (real, "how far the panel is turned down"),
     "bs_slants_deg": (reals, "one slant, or two such as 45,-45"),
     "ue_slants_deg": (reals, "one slant a user antenna, such as 0,90"),
+    "ue_columns": (count, "positions of the user's antennas, along y; each has all the slants"),
+    "ue_spacing": (real, "of those, in wavelengths"),
     "xpr_db": (real, "the cross-polar ratio; CDL has its own"),
     "carrier_hz": (real, "the carrier frequency"),
     "tones": (count, "the number of pilot tones"),
     "tone_spacing_hz": (real, "their spacing"),
     "slot_s": (real, "the time between samples"),
     "speed_kmh": (real, "of the user"),
+    "heading_deg": (real, "of the user, from +x toward +y (default: drawn)"),
     "clusters": (count, "the number of clusters; CDL has its own"),
     "rays": (count, "in each cluster; CDL has its own"),
     "spreads_deg": (reals, "the spreads AOD,ZOD,AOA,ZOA; CDL has its own"),
@@ -60,9 +66,8 @@ _SETTINGS: _Flags = {
     "wavefront": (str, "spherical, fresnel or plane"),
     "partly_hidden": (real, "the chance, from 0 to 1, that a cluster reaches only part of the array"),
     "walls_m": (reals, "street: the y of both walls, such as -13,7"),
-    "mast_m": (real, "street: the height of the array"),
-    "user_m": (reals, "street: X,Y of the user at the start (default: drawn)"),
-    "heading_deg": (real, "street: of the user, from +x toward +y (default: drawn)"),
+    "mast_m": (real, "street, uma, umi, rma, inh: the height of the array"),
+    "user_m": (reals, "the same: X,Y of the user at the start (default: drawn)"),
     "braking_m_s2": (real, "street: how fast the user slows"),
     "bounces": (whole(0, 100), "street: the most reflections in walls"),
     "reflection_db": (real, "street: the loss at a wall or the ground"),
@@ -73,6 +78,9 @@ _SWITCHES = {
     "delay_drift": "delays move with the Doppler",
     "squint": "beams squint over the band",
     "spreading": "amplitudes fall with the distance from their source",
+    "line_of_sight": "uma, umi, rma, inh: there is a direct ray (default: no)",
+    "near_field": "the same: spherical waves, and a user who passes the scatterers (default: yes)",
+    "nonstationary": "the same: clusters may reach only a rectangle of the array (default: no)",
 }
 
 _CHANGES: _Flags = {
@@ -170,10 +178,12 @@ def run(options: argparse.Namespace) -> None:
         not (_given(options, "interpolated", "denoised_s") and _given(options, "hops", "comb")),
         "--interpolated and --denoised-s need all tones, so they do not go with --hops or --comb",
     )
-    require("in_turn" not in options or len(scene.ue_slants_deg) > 1, "--in-turn needs several --ue-slants-deg")
+    require(
+        "in_turn" not in options or scene.ue_antennas > 1, "--in-turn needs several --ue-slants-deg or --ue-columns"
+    )
     shape = (
         options.samples,
-        len(scene.ue_slants_deg),
+        scene.ue_antennas,
         scene.columns * scene.rows * len(scene.bs_slants_deg),
         scene.tones,
     )

@@ -62,16 +62,20 @@ def _as_paths(rays: Rays, link: Link, sampling: Sampling) -> PathSet:
     for name, values in (rays.effects or {}).items():
         k, values = index_of(name), jnp.asarray(values, one.dtype)
         terms, on = terms.but(**dict(zip(EFFECTS[k].parameters, values.T, strict=True))), EFFECTS[k].is_on(values)
-        paths = paths._replace(terms=terms, effect_axis=paths.effect_axis.at[:, k].set(on.astype(jnp.int32) - 1))
-    if (seen := rays.visibility) is None:
-        return paths
-    along = seen.axis @ aperture.frame[: aperture.dims].T
-    axis = jnp.argmax(jnp.abs(along), 1)
-    forward = along[np.arange(count), axis] > 0
-    lower, upper = jnp.where(forward, seen.lower, 1 - seen.upper), jnp.where(forward, seen.upper, 1 - seen.lower)
-    terms = terms.but(lower=lower, upper=upper, log_fade=jnp.log(seen.fade), log_softness=jnp.log(seen.softness))
-    axis = jnp.where((lower > 0) | (upper < 1), axis, -1).astype(jnp.int32)
-    return paths._replace(terms=terms, effect_axis=paths.effect_axis.at[:, index_of("visibility")].set(axis))
+        paths = paths._replace(
+            terms=terms,
+            effect_axis=paths.effect_axis.at[:, k].set(jnp.where(on, jnp.int32(bool(EFFECTS[k].crosses)), -1)),
+        )
+    for name, seen in ({} if rays.visibility is None else rays.visibility.by_effect()).items():
+        k, along = index_of(name), seen.axis @ aperture.frame[: aperture.dims].T
+        axis = jnp.argmax(jnp.abs(along), 1)
+        forward = along[np.arange(count), axis] > 0
+        lower, upper = jnp.where(forward, seen.lower, 1 - seen.upper), jnp.where(forward, seen.upper, 1 - seen.lower)
+        values = lower, upper, jnp.log(seen.fade), jnp.log(seen.softness)
+        terms = terms.but(**dict(zip(EFFECTS[k].parameters, values, strict=True)))
+        axis = jnp.where((lower > 0) | (upper < 1), axis, -1).astype(jnp.int32)
+        paths = paths._replace(terms=terms, effect_axis=paths.effect_axis.at[:, k].set(axis))
+    return paths
 
 
 class _Fisher(NamedTuple):
@@ -100,8 +104,8 @@ class _Fisher(NamedTuple):
             drift=0,
             rate=paths.moves | doppler_rate,
             angular_rate=paths.moves[:, None],
-            lower=terms.named("lower") > 0,
-            upper=terms.named("upper") < 1,
+            **{name: terms.named(name) > 0 for name in ("lower", "lower_across")},
+            **{name: terms.named(name) < 1 for name in ("upper", "upper_across")},
             **dict.fromkeys(
                 ("start", "end", "log_transition"), terms.named("log_transition") > math.log(1.01 * ABRUPT)
             ),
@@ -110,8 +114,12 @@ class _Fisher(NamedTuple):
         # The drift is the Doppler itself, so the two are one unknown.
         tie = np.eye(len(free), dtype=free.dtype)
         tie[terms.among("drift").argmax(), terms.among("doppler").argmax()] = 1
-        tie_all = jnp.kron(tie, jnp.diag(rays.departure.active.astype(free.dtype))) * free.reshape(1, -1)
-        fisher = tie_all.T @ _products(sampling, paths, nonstationary) @ tie_all
+
+        def tied(matrix: Array, tie: np.ndarray) -> Array:
+            return jnp.einsum("ab,bpcq,dc->apdq", tie, matrix.reshape(2 * free.shape), tie).reshape(matrix.shape)
+
+        used = (free * rays.departure.active[None].astype(free.dtype)).ravel()
+        fisher = tied(_products(sampling, paths, nonstationary), tie.T) * used[:, None] * used[None]
         known = jnp.diag(fisher) > 0
         scale = jnp.where(known, lax.rsqrt(jnp.where(known, jnp.diag(fisher), 1)), 0)
         floor = jnp.where(known, 10 * eps(scale), 1).astype(scale.dtype)
@@ -120,7 +128,7 @@ class _Fisher(NamedTuple):
             scale[:, None] * cho_solve((factor, True), jnp.diag(scale)) * jnp.asarray(noise_power, scale.dtype) / 2
         )
         return cls(
-            (tie_all @ inverse @ tie_all.T).reshape(2 * free.shape),
+            tied(inverse, tie).reshape(2 * free.shape),
             known.reshape(free.shape),
             sampling,
             paths,

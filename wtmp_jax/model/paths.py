@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
 from .._numerics import TWO_PI, phasor, stored, times
-from .effects import EFFECTS, Effect
+from .effects import EFFECTS, Effect, summed
 from .motion import later_phase, source_at
 from .sampling import Sampling
 from .terms import Terms
@@ -80,9 +80,17 @@ def exponent(k: int, sampling: Sampling, paths: PathSet) -> Float[Array, "point 
     return _exponent(k, sampling, paths, effect_values(EFFECTS[k], paths.terms))
 
 
+def _by_name(over: str, phase: bool, sampling: Sampling, paths: PathSet) -> dict[str, Array]:
+    return {x.name: exponent(k, sampling, paths) for k, x in enumerate(EFFECTS) if (x.over, x.phase) == (over, phase)}
+
+
 def _exponents(over: str, phase: bool, sampling: Sampling, paths: PathSet) -> Array | float:
-    own = [k for k, effect in enumerate(EFFECTS) if (effect.over, effect.phase) == (over, phase)]
-    return sum((exponent(k, sampling, paths) for k in own), 0.0)
+    return summed(_by_name(over, phase, sampling, paths))
+
+
+def array_profile(sampling: Sampling, paths: PathSet) -> Float[Array, "site path"]:
+    """The nepers that the effects over the array add."""
+    return jnp.asarray(_exponents("array", False, sampling, paths))
 
 
 def time_profile(sampling: Sampling, paths: PathSet) -> tuple[Array, Array | float]:
@@ -102,11 +110,14 @@ def profile_variance(sampling: Sampling, paths: PathSet, variance: Terms) -> Arr
 
 
 def _effect_slopes(over: str, sampling: Sampling, paths: PathSet) -> list[Float[Array, "point slope path"]]:
+    shares = jax.grad(lambda x: jnp.sum(summed(x)))(_by_name(over, False, sampling, paths))
+
     def of(k: int) -> Array:
         values = effect_values(EFFECTS[k], paths.terms)
         steps = jnp.broadcast_to(np.eye(len(values), dtype=values.dtype)[..., None], (len(values), *values.shape))
         function = partial(_exponent, k, sampling, paths)
-        return jax.vmap(lambda step: jax.jvp(function, (values,), (step,))[1], out_axes=1)(steps)  # type: ignore[no-any-return]
+        share = shares.get(EFFECTS[k].name, 1)
+        return jax.vmap(lambda step: share * jax.jvp(function, (values,), (step,))[1], out_axes=1)(steps)  # type: ignore[no-any-return]
 
     return [of(k) for k, effect in enumerate(EFFECTS) if effect.over == over]
 
@@ -131,7 +142,7 @@ class Wave(NamedTuple):
             length -= aperture.aside[None, :, -1:] * normal[:, None] * near
         weight, gain = sampling.site_weight[:, None], near / ratio[:, None]
         if nonstationary:
-            weight *= jnp.exp(_exponents("array", False, sampling, paths))
+            weight *= jnp.exp(array_profile(sampling, paths))
             length -= jnp.broadcast_to(_exponents("array", True, sampling, paths), length.shape)
             # A stray source may head into the array. Past the model's limits, it grows no louder.
             least = jnp.abs(terms.curvature)[None] / aperture.limits[1]

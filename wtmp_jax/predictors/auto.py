@@ -35,8 +35,7 @@ _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under 
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
 _LOST = 2.8  # the same on a small array, per signal power of error: the most that leaves the mean error no worse
 _LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
-_OVERSURE = 2.2  # the real error of the clusters over their posterior variance, on CDL-A and CDL-C
-_BLAME = 0.1, 0.7  # of the power between their forecast and that of the paths: their share, and what the paths add
+_OVERSURE = 8.0  # paths that expect less error than the clusters do, by up to so much, are not believed
 _EXPLAINED = 0.5  # the share of their first error that may be signal which no path holds
 _WORST = 1e6  # signal powers
 
@@ -146,15 +145,16 @@ def _shown(
 ) -> tuple[_ByName, Array, Array]:
     """The error of each, what a filter has to beat, and the error for which the clusters have shrunk already.
 
-    Clusters are themselves the best filter for a history that they explain.
+    Clusters are themselves the best filter for a history that they explain. Theirs is the posterior mean, so any other
+    forecast errs by its distance from that too.
     """
     shown = predicted.shown() - jnp.minimum(explained, (1 - NOISE_DOUBT) * predicted.unexplained)
     if clusters is None:
         return {"paths": shown}, shown, jnp.zeros_like(shown)
     missing = predicted.unexplained + predicted.unobserved
     apart, given = jnp.mean(abs2(paths - clusters.h), (1, 2, 3)), jnp.isfinite(clusters.variance)
-    error = _OVERSURE * clusters.variance + _BLAME[0] * apart + missing
-    shown = jnp.minimum(shown, error + _BLAME[1] * apart)
+    error = clusters.variance + missing
+    shown = jnp.minimum(shown, error) + apart * jnp.minimum(_OVERSURE * shown / (error + tiny(error)), 1)
     best = jnp.where(given & (missing < _EXPLAINED * error[0]), 0, jnp.minimum(shown, error))
     return {"paths": shown, "clusters": error}, best, jnp.where(given, clusters.variance, 0)
 

@@ -93,7 +93,8 @@ class Settings(Configured):
 
 def left_out(without: tuple[str, ...]) -> set[str]:
     """Without motion a path is the same at all times: nothing passes to block it, and it does not fade."""
-    return {*without, *(OVER_TIME if "motion" in without else ())}
+    crossing = (effect.name for effect in EFFECTS if effect.crosses in without)
+    return {*without, *crossing, *(OVER_TIME if "motion" in without else ())}
 
 
 def ingredients(without: tuple[str, ...], aperture: Aperture, samples: int, combined: bool) -> tuple[str, ...]:
@@ -107,6 +108,8 @@ def ingredients(without: tuple[str, ...], aperture: Aperture, samples: int, comb
         unseen |= over_array
     if combined:  # gains ahead of a combiner cannot be divided out of its chains, and a ray fills those as noise does
         unseen |= {"antenna_gains", "coloured_noise"}
+    if aperture.dims == 1:
+        unseen |= {each.name for each in EFFECTS if each.crosses}
     if samples < 3:
         unseen |= {"doppler_rate", *mimicked}
     return tuple(name for name in INGREDIENTS if name not in unseen)

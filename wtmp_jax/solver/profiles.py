@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
 from .._numerics import TWO_PI, abs2, join, phasor, split, times, tiny
-from ..model.effects import EFFECTS, Effect
-from ..model.paths import exponent, time_profile
+from ..model.effects import EFFECTS, Effect, index_of
+from ..model.paths import array_profile, exponent, time_profile
 from ..model.sampling import Sampling
 from ..model.terms import Terms
 from .config import CONFIG
@@ -84,23 +84,28 @@ class Trial(NamedTuple):
             inside = index.astype(int)[:, None] == jnp.arange(_BINS)[None, :, None]
             bins, centred = jnp.where(inside, sampling.site_weight[None, None], 0), x - 0.5
             size = jnp.sqrt(rows.power * sampling.per_site)
-            usable = np.array(sampling.aperture.extent) >= CONFIG.least_aperture
+            usable = jnp.asarray(np.array(sampling.aperture.extent) >= CONFIG.least_aperture)[:, None]
+            if effect.crosses:  # two rays cannot imitate a region that has been shown already
+                first = rows.effect_axis[None, :, index_of(effect.crosses)]
+                usable = (first >= 0) & (first != jnp.arange(rows.dims, dtype=first.dtype)[:, None])
         else:
             x, centred = sampling.slots - sampling.first, sampling.slots
             bins, size, usable = (
                 jnp.diag(jnp.sqrt(sampling.counts.sum(1)))[None],
                 jnp.sqrt(rows.power),
-                np.ones(1, bool),
+                jnp.ones((1, 1), bool),
             )
-        count = jnp.sum(bins**2, 2)[..., None]
-        per_entry = 1 / (count + tiny(count))
         retuned, own = effect.over == "time" and not effect.phase, exponent(k, sampling, rows.paths)
-        level = time_profile(sampling, rows.paths)[0] if retuned else own  # with the other effects of its kind
-        now = join(bins**2 @ split(_profile(effect, level)))
-        whole = join(bins @ split(residual)) + times(now, size[None, None])
+        # The other amplitude effects of its kind are part of the matched filter.
+        level = array_profile(sampling, rows.paths) if effect.over == "array" else time_profile(sampling, rows.paths)[0]
+        others = jnp.exp(level if effect.phase else level - own)
+        count = bins**2 @ others**2
+        per_entry = 1 / (count + tiny(count))
+        now = join(bins**2 @ split(times(_profile(effect, own), others**2)))
+        whole = join(bins @ split(times(residual, others))) + times(now, size[None, None])
         held = jnp.sum(abs2(now) * per_entry, 1) + tiny(size)
         if retuned:  # a path that shows in a few samples has been given a poor Doppler
-            doppler = _doppler(whole[0], centred)
+            doppler = _doppler(times(whole[0], 1 / (others + tiny(others))), centred)
             whole *= phasor(-centred[:, None] * doppler[None])[None]
         along = jnp.sum(times(now.conj() * whole, per_entry), 1)
         before, left = abs2(along) / held, whole - now * times(along, 1 / held)[:, None]
@@ -110,18 +115,16 @@ class Trial(NamedTuple):
         if effect.phase:
             exponents, trend = _detrended(exponents, centred, hyper.has_rates | (effect.over == "array"))
         profiles = _profile(effect, exponents)
-        others = jnp.exp(level - own)[None] if retuned else jnp.ones((), real)
-        match = profiles.conj()[None] @ times(whole, others)
-        norm = abs2(profiles)[None] @ (count * others**2) + tiny(size)
+        match, norm = profiles.conj()[None] @ whole, abs2(profiles)[None] @ count + tiny(size)
         # Nothing speaks for an event after the last measured sample.
         instant = np.array([[each.instant for each in effect.parameters.values()]])
         later = instant & (trials != effect.off.astype(real)[None])
         later &= trials > sampling.slots[sampling.last] - sampling.first
-        allowed = (usable[:, None] & ~later.any(1)[None])[..., None]
+        allowed = usable[:, None] & ~later.any(1)[None, :, None]
         gained = jnp.where(allowed, abs2(match) / norm - before[:, None], 0).reshape(-1, len(size))
         best, path = jnp.argmax(gained, 0), np.arange(len(size))
         (axis, trial), explained = jnp.divmod(best, len(trials)), jnp.max(gained, 0)
-        there = jnp.sum(abs2(left) * per_entry - jnp.minimum(count, 1) * noise[None, None], 1)[axis, path]
+        there = jnp.sum(abs2(left) * per_entry - count * per_entry * noise[None, None], 1)[axis, path]
         scale = times(times(match, 1 / norm).reshape(-1, len(size))[best, path], 1 / (size + tiny(size)))
         terms = rows.terms.but(**dict(zip(effect.parameters, trials[trial].T, strict=True)))
         if retuned:

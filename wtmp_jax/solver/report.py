@@ -10,7 +10,7 @@ from ..model import Link, Sources
 from ..model.effects import EFFECTS, index_of
 from ..model.effects.blockage import NEVER
 from ..model.motion import later_phase, source_at, velocity
-from ..model.paths import MOST_NONSTATIONARY, PathSet, effect_values, exponent, time_profile
+from ..model.paths import MOST_NONSTATIONARY, PathSet, array_profile, effect_values, time_profile
 from ..model.sampling import Sampling
 from ..model.terms import Terms
 from .aliases import SURE, Aliases, at_alias
@@ -54,7 +54,7 @@ def _visible(paths: PathSet, sampling: Sampling, wavelength_m: Array) -> tuple[A
     """The share of the sites that get half of each path's power, the axis, and their span along it."""
     aperture, leading = sampling.aperture, paths.rows(slice(MOST_NONSTATIONARY))
     k = index_of("visibility")
-    axis, amplitude = jnp.maximum(paths.effect_axis[:, k], 0), jnp.exp(exponent(k, sampling, leading))
+    axis, amplitude = jnp.maximum(paths.effect_axis[:, k], 0), jnp.exp(array_profile(sampling, leading))
     lit, along = (
         2 * amplitude**2 >= jnp.max(amplitude, 0, keepdims=True) ** 2,
         aperture.points[:, axis[:MOST_NONSTATIONARY]],

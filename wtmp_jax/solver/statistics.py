@@ -77,10 +77,13 @@ def isolation(fit: Fit, sampling: Sampling) -> Float[Array, " path"]:
     return jnp.where(fit.table.active, jnp.minimum(fit.table.information.doppler / (alone + tiny(alone)), 1), 0)
 
 
+def poorly_resolved(fit: Fit, sampling: Sampling) -> Bool[Array, " path"]:
+    """The paths that may only stand in for rays that cannot be told apart."""
+    return fit.table.active & (isolation(fit, sampling) < math.sqrt(CONFIG.unresolved))
+
+
 def mostly_unresolved(fit: Fit, sampling: Sampling) -> Bool[Array, ""]:
-    """Whether most paths only stand in for rays that cannot be told apart."""
-    unresolved = isolation(fit, sampling) < math.sqrt(CONFIG.unresolved)
-    return 2 * jnp.sum(fit.table.active & unresolved) > fit.table.size
+    return 2 * jnp.sum(poorly_resolved(fit, sampling)) > fit.table.size
 
 
 def angular_rate_information(table: Table, sampling: Sampling) -> Float[Array, "path axis"]:

@@ -13,11 +13,11 @@ from jaxtyping import Bool, Int
 
 from .._stages import either, repeat, stage
 from ..solver.config import CONFIG
-from ..solver.loop import Effort, has_many_unresolved, patience
+from ..solver.loop import Effort, has_many_unresolved
 from ..solver.problem import Problem
 from ..solver.restarts import solve
 from ..solver.state import Fit
-from ..solver.statistics import isolation, mostly_unresolved
+from ..solver.statistics import isolation, poorly_resolved
 
 
 class Fits(NamedTuple):
@@ -52,8 +52,7 @@ def _next(problem: Problem, fits: Fits, *, clusters: bool) -> tuple[Problem, Eff
     """The second fit lacks the first one's outliers, and the last sample that is left."""
     sampling, first = problem.sampling, fits.left == 2
     dropped = (jnp.arange(len(sampling.slots)) == problem.inliers(fits.whole).last) & ~first
-    hasty = sampling.complete & clusters & (patience(problem) < problem.max_rounds)
-    effort = Effort(brief=hasty & first, anneal=~hasty)
+    effort = Effort(brief=sampling.complete & clusters & first)
     return problem.without(dropped[:, None] | fits.whole.radio.outliers), effort
 
 
@@ -62,10 +61,10 @@ def _with(problem: Problem, fits: Fits, fit: Fit, status: Array, effort: Effort,
     first, whole = fits.left == 2, fits.whole
     unresolved = cut_short = jnp.zeros((), bool)
     if clusters:
-        unresolved = (
-            first & problem.sampling.complete & ~fit.radio.outliers.any() & mostly_unresolved(fit, problem.sampling)
-        )
-        unresolved &= 2 * fit.table.size >= CONFIG.few_paths
+        unresolved = first & problem.sampling.complete & ~fit.radio.outliers.any()
+        coupled = jnp.sum(fit.table.power, where=poorly_resolved(fit, problem.sampling))
+        unresolved &= (coupled > CONFIG.misfit_share * jnp.sum(fit.table.power)) | has_many_unresolved(problem, fit)
+        unresolved &= ~fit.table.paths.nonstationary.any() | has_many_unresolved(problem, fit)
         cut_short = unresolved & effort.brief & has_many_unresolved(problem, fit)
     # Two samples are all that a sparse channel needs, if they hold most of the band. One of them alone has no Doppler.
     pair = (problem.sampling.slot_weight.sum() == 2) & (problem.sampling.tone_weight.mean() > 0.5)

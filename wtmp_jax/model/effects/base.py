@@ -37,6 +37,8 @@ class Effect:
             would. The fit then refines it. Over time, this may be a function of the number of samples.
         mimicked: two close rays would look the same to the test on a small array, so there only the objective can
             choose it. One antenna, or two samples, cannot show it at all.
+        crosses: the name of a loss over the array that this one continues along another axis. A path is tested for it
+            only once it has that effect, and the two exponents add in quadrature.
     """
 
     name: str
@@ -46,6 +48,7 @@ class Effect:
     trials: Float[np.ndarray, "trial parameter"] | Callable[[int], np.ndarray]
     phase: bool = False
     mimicked: bool = False
+    crosses: str | None = None
 
     def __post_init__(self) -> None:
         require(self.over in ("array", "time"), f"effect {self.name!r} must be over 'array' or 'time'")
