@@ -24,7 +24,7 @@ from matplotlib.figure import Figure
 from wtmp_jax import Wtmp, predict
 from wtmp_jax._cores import make_room
 from wtmp_jax._notice import InputError
-from wtmp_jax.channel import Scenario, Street, scenario
+from wtmp_jax.channel import Scenario, Street, SystemLevel, scenario
 from wtmp_jax.evaluation.plots import style
 from wtmp_jax.io import read_sweep, sweep
 from wtmp_jax.io.display import save_plot
@@ -50,7 +50,17 @@ LABELS = {
     "bound": "Cramér-Rao bound",
 }
 # Left out of a description while at their defaults, so that sweeps saved without them still resume.
-_NEWER = ("spreading", "partly_hidden", "calibrated")
+_NEWER = (
+    "spreading",
+    "partly_hidden",
+    "calibrated",
+    "row_spacing",
+    "element_pattern",
+    "tilt_deg",
+    "ue_columns",
+    "ue_spacing",
+    "heading_deg",
+)
 
 
 def _describe(value: Any) -> Any:
@@ -102,7 +112,7 @@ class Run(eqx.Module):
         """A scenario. A quick run has an eighth of the columns, a quarter of the tones and few rays."""
         scene = scenario(name, **changes)
         if self.quick:
-            few: dict[str, Any] = {} if isinstance(scene, Street) else {"rays": min(scene.rays, 2)}
+            few: dict[str, Any] = {} if isinstance(scene, Street | SystemLevel) else {"rays": min(scene.rays, 2)}
             scene = dataclasses.replace(scene, columns=max(scene.columns // 8, 4), tones=min(scene.tones, 12), **few)
         return scene
 

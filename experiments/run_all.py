@@ -18,6 +18,7 @@ import sensitivity
 import settings_search
 import small_arrays
 import streets
+import system_level
 from common import launch
 
 SCRIPTS = (
@@ -32,6 +33,7 @@ SCRIPTS = (
     sensitivity,
     refinement,
     streets,
+    system_level,
     radios,
     false_alarms,
     small_arrays,

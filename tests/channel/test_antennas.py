@@ -19,7 +19,7 @@ SMALL = {"columns": 4, "rows": 3, "tones": 2}
 def test_a_sector_element_is_65_degrees_wide_and_30_db_down_behind():
     rays = direction(np.array([0, 32.5, 0, 65, 180]), np.array([-10, -10, 22.5, -10, 0]))
     level = direction(np.array([0, 32.5, 0, 65, 180]), np.array([0, 0, 32.5, 0, 0]))
-    for toward, tilt_deg, rows in ((level, 0, [0, 1, 2, 3, 4]), (rays, 10, [0, 2, 4])):
+    for toward, tilt_deg, rows in ((level, 0.0, [0, 1, 2, 3, 4]), (rays, 10.0, [0, 2, 4])):
         gain_db = 10 * np.log10(np.sum(element_field(jnp.float32(toward), (45.0,), tilt_deg, True) ** 2, (1, 2)))
         np.testing.assert_allclose(gain_db[np.array(rows)], np.array([0, -3, -3, -12, -30])[rows], atol=1e-3)
 
@@ -34,7 +34,7 @@ def test_a_tilted_element_has_the_field_of_an_upright_one_turned_with_it():
     toward, slants = direction(rng.uniform(-180, 180, 20), rng.uniform(-60, 60, 20)), np.deg2rad([45, -45])
     upright = np.einsum("cp,rcx->rpx", [np.cos(slants), np.sin(slants)], basis(turn.inv().apply(toward)))
     expected = np.einsum("rcx,xy,rpy->rcp", basis(toward), turn.as_matrix(), upright)
-    np.testing.assert_allclose(element_field(jnp.float32(toward), (45.0, -45.0), 25, False), expected, atol=1e-5)
+    np.testing.assert_allclose(element_field(jnp.float32(toward), (45.0, -45.0), 25.0, False), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -16,7 +16,7 @@ from wtmp_jax.model.paths import PathSet, Physics, Wave
 from wtmp_jax.model.terms import Terms
 from wtmp_jax.solver.config import CONFIG
 from wtmp_jax.solver.layout import Geometry, Layout
-from wtmp_jax.solver.statistics import likelihood_ratio
+from wtmp_jax.solver.statistics import Likelihood, likelihood_ratio
 
 LINK = make_link()
 
@@ -98,3 +98,11 @@ def test_an_effect_that_is_given_by_name_is_simulated_as_its_formula_says_and_th
     result = predict(noisy(h[:HISTORY], 20), LINK, HORIZON, "paths")
     assert np.sort(result.paths.visible_share[result.paths.active]) == pytest.approx([0.61, 1, 1, 1], abs=0.02)
     assert error_db(result.h, h[HISTORY:]).max() < -35
+
+
+def test_rates_that_lean_to_one_side_show_whatever_their_errors_are():
+    rng = np.random.default_rng(0)
+    beats, ones = np.float32(30 * rng.standard_cauchy((500, 200))), jnp.ones((500, 200))
+    passing = np.where(rng.random(beats.shape) < 0.5, np.float32(-3), beats)
+    null, shifted = (Likelihood(jnp.asarray(x), ones).sign(ones > 0) for x in (beats, passing))
+    assert np.std(null) == pytest.approx(1, abs=0.1) and abs(np.mean(null)) < 0.15 and np.max(shifted) < -3.5

@@ -136,7 +136,7 @@ class Scenario(Configured):
 
     def link(self) -> Link:
         """The array, the tones and the slot."""
-        panel = planar_array(self.columns, self.rows, self._spacings_m) @ downtilt(self.tilt_deg).T
+        panel = planar_array(self.columns, self.rows, self._spacings_m) @ downtilt(float(self.tilt_deg)).T
         dual = len(self.bs_slants_deg) == 2
         return Link(
             bs_positions=np.tile(panel, (1 + dual, 1)),
@@ -181,7 +181,7 @@ class Scenario(Configured):
     @property
     def _axes(self) -> np.ndarray:
         """The directions of the panel's rows and of its columns."""
-        return downtilt(self.tilt_deg).T[1:]
+        return downtilt(float(self.tilt_deg)).T[1:]
 
     @property
     def _cluster_size(self) -> int | None:
@@ -210,7 +210,7 @@ def _draw(scene: Scenario, key: Array, speed_kmh: Array) -> Rays:
     sector = scene.element_pattern == "3gpp"
     if sector or scene.tilt_deg:
         rays, cluster = dataclasses.replace(scene, bs_slants_deg=(0.0, 90.0))._rays(key, speed_kmh)
-        field = element_field(rays.departure.direction, scene.bs_slants_deg, scene.tilt_deg, sector)
+        field = element_field(rays.departure.direction, scene.bs_slants_deg, float(scene.tilt_deg), sector)
         rays = dataclasses.replace(rays, gain=with_unit_gain(jnp.sum(times(rays.gain[..., None], field[:, None]), 2)))
     else:
         rays, cluster = scene._rays(key, speed_kmh)

@@ -12,15 +12,15 @@ from .clusters import fold_zenith, normal, uniforms
 from .environments import ANGLE_SCALING, Statistics
 
 RAYS = len(RAY_OFFSETS)
-_WIDEST_DEG = np.float32([104, 52, 104, 52])
+_WIDEST_DEG = np.array([104, 52, 104, 52], np.float32)
 _WEAKEST = 10**-2.5  # of the strongest cluster
 # Each of the two strongest clusters has three delays. The rays are sorted by theirs, in cluster delay spreads.
 _SUBCLUSTER = np.repeat([0, 1, 2], [10, 6, 4])
-_OFFSETS = np.float32(RAY_OFFSETS)[np.r_[:8, 18:20, 8:12, 16:18, 12:16]]
-_SUBDELAYS = np.float32(1.28) * _SUBCLUSTER.astype(np.float32)
+_OFFSETS = np.array(RAY_OFFSETS, np.float32)[np.r_[:8, 18:20, 8:12, 16:18, 12:16]]
+_SUBDELAYS = (1.28 * _SUBCLUSTER).astype(np.float32)
 # Polynomials in K, in dB, that keep the spreads of delay, azimuth and zenith when a direct ray is added
-_WITH_DIRECT = np.float32(
-    [[1.7e-5, 2e-4, -0.0433, 0.7705], [1e-4, -2e-3, -0.028, 1.1035], [2e-4, -0.0077, 0.0339, 1.3086]]
+_WITH_DIRECT = np.array(
+    [[1.7e-5, 2e-4, -0.0433, 0.7705], [1e-4, -2e-3, -0.028, 1.1035], [2e-4, -0.0077, 0.0339, 1.3086]], np.float32
 )
 
 

@@ -108,7 +108,7 @@ class SystemLevel(Scenario):
         share = _beta(shares, *self._place.beta)
         legs_m = jnp.where(specular[:, None], 1, jnp.stack([share, 1 - share], 1)) * length_m[:, None]
         legs_m = with_direct(jnp.stack([range_m, range_m]), legs_m)[cluster]
-        nearest_m = np.float32([[max(_NEAREST_M, math.hypot(*self._size_m)), _NEAREST_M]])
+        nearest_m = np.array([[max(_NEAREST_M, math.hypot(*self._size_m)), _NEAREST_M]], np.float32)
         curvature = float(self.near_field) / jnp.maximum(legs_m, nearest_m)
         mirror = (np.arange(count) == 0)[:, None, None] * np.eye(3, dtype=np.float32)
         rays = Rays(
@@ -145,7 +145,7 @@ def _rectangles(scene: SystemLevel, key: Array, power: Array, cluster: np.ndarra
     area = sight.gain * jnp.exp(-below_db / sight.range_db) + sight.least + sight.variance**0.5 * normal(error)
     area = jnp.clip(area, 0.05, 0.95)
     width = area if not size_m[1] else jnp.ones_like(area) if not size_m[0] else area + shape * (1 - area)
-    sides, size = jnp.stack([width, area / width]), np.float32(size_m)[:, None] + np.float32(1e-9)
+    sides, size = jnp.stack([width, area / width]), np.array(size_m, np.float32)[:, None] + 1e-9
     fade = ROLL_OFF * size / jnp.linalg.norm((1 - sides) * size, axis=0, keepdims=True)
     limited = limited[None] & (np.array(size_m) > 0)[:, None]
     lower, upper = jnp.where(limited & (corner < 0.5), 1 - sides, -1), jnp.where(limited & (corner >= 0.5), sides, 2)

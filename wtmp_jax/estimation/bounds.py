@@ -71,8 +71,8 @@ def _as_paths(rays: Rays, link: Link, sampling: Sampling) -> PathSet:
         axis = jnp.argmax(jnp.abs(along), 1)
         forward = along[np.arange(count), axis] > 0
         lower, upper = jnp.where(forward, seen.lower, 1 - seen.upper), jnp.where(forward, seen.upper, 1 - seen.lower)
-        values = lower, upper, jnp.log(seen.fade), jnp.log(seen.softness)
-        terms = terms.but(**dict(zip(EFFECTS[k].parameters, values, strict=True)))
+        shape = lower, upper, jnp.log(seen.fade), jnp.log(seen.softness)
+        terms = terms.but(**dict(zip(EFFECTS[k].parameters, shape, strict=True)))
         axis = jnp.where((lower > 0) | (upper < 1), axis, -1).astype(jnp.int32)
         paths = paths._replace(terms=terms, effect_axis=paths.effect_axis.at[:, k].set(axis))
     return paths

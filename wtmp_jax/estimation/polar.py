@@ -23,7 +23,8 @@ class PolarGrid(Configured):
 
     Attributes:
         oversampling: grid points per resolution cell, along each direction cosine and in curvature.
-        nearest_wavelengths: the least distance covered. By default the Fresnel limit of the array.
+        nearest_wavelengths: the least distance covered. By default one aperture in `paths` and `auto`, and the
+            Fresnel limit of the array in the paper's estimators.
     """
 
     oversampling: int = setting(2)

@@ -77,7 +77,7 @@ class Aperture(eqx.Module):
     place: Any  # [bs_antenna]: index into the flattened [polarization, site]
     lattice: Lattice
     extent: tuple[float, ...] = eqx.field(static=True)  # wavelengths along each axis, by size class
-    nearest: float = eqx.field(static=True)  # wavelengths: the default reach of a grid
+    nearest: float = eqx.field(static=True)  # wavelengths: the reach of the paper's grid, and the scale of priors
     aliases: tuple[int, ...] = eqx.field(static=True)  # grating lobes along each axis, the true one included
 
     @classmethod

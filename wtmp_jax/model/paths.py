@@ -23,7 +23,7 @@ from .wavefront import excess, nearness, slopes
 _DRIFT_SLOPE = 2  # its place in `time_slopes`
 MOST_NONSTATIONARY = 64  # paths; they stand first in a set
 _MOST_GROWTH = 1.0  # nepers after the last sample
-_MOST_NEARNESS = 3.0  # twice what a real source can reach within the aperture's limits
+_MOST_NEARNESS = 3.0  # more than a real source can reach within the aperture's limits
 
 
 class PathSet(NamedTuple):

@@ -33,7 +33,7 @@ from .paths import EVERYTHING, Paths
 
 _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under a percent
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
-_LOST = 2.8  # the same on a small array, per signal power of error: the most that leaves the mean error no worse
+_LOST = 0.5  # the share of its error that clusters have not shrunk their forecast for, where all signal is lost
 _LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
 _OVERSURE = 8.0  # paths that expect less error than the clusters do, by up to so much, are not believed
 _EXPLAINED = 0.5  # the share of their first error that may be signal which no path holds
@@ -83,7 +83,7 @@ class Auto(Predictor):
         if filterable and even:
             coloured, past = _coloured(main.solution), frozen(main.past)
             rest = rarely(coloured, lambda: remainder(steady, past, horizon=len(main.h)), rest)
-        errors, best, inherent = _shown(*frozen((main.error, main.h, rest.explained, main.clusters)))
+        errors, best, clustered = _shown(*frozen((main.error, main.h, rest.explained, main.clusters)))
         if (spread := main.clusters) is not None:
             others["clusters"] = Candidate(lambda: spread.h, errors["clusters"])
         if filterable:
@@ -99,9 +99,9 @@ class Auto(Predictor):
             return _added(first, futures, [shares[name] for name in others])
 
         blend = rarely(used, blended, first) if others else first
-        related, untested = _related_unless_tested(frozen(history), error, inherent, noise, unsynchronised)
+        related, untested = _related_unless_tested(frozen(history), error, clustered, noise, unsynchronised)
         related = rarely(untested, lambda: _phases_related(frozen(history.h)), related)
-        doubts = inherent, main.error, noise, unsynchronised, related, geometry.mismatch & (not geometry.free)
+        doubts = clustered, main.error, noise, unsynchronised, related, geometry.mismatch & (not geometry.free)
         h, expected, weights = _shrunk(blend, frozen(history), shares, error, *doubts)
         unsteady = partial(_with_common_gain, h, expected, main.solution, frozen(target.ahead_s))
         h, expected = rarely(_unsteady(frozen(main.radio)), unsteady, (h, expected))
@@ -143,20 +143,22 @@ def _of_paths(future: Array, rest: Array, share: Array) -> Array:
 def _shown(
     predicted: PredictedError, paths: Array, explained: Array, clusters: Diffuse | None
 ) -> tuple[_ByName, Array, Array]:
-    """The error of each, what a filter has to beat, and the error for which the clusters have shrunk already.
+    """The error of each, what a filter has to beat, and whether the clusters have given a forecast.
 
     Clusters are themselves the best filter for a history that they explain. Theirs is the posterior mean, so any other
     forecast errs by its distance from that too.
     """
     shown = predicted.shown() - jnp.minimum(explained, (1 - NOISE_DOUBT) * predicted.unexplained)
     if clusters is None:
-        return {"paths": shown}, shown, jnp.zeros_like(shown)
+        return {"paths": shown}, shown, jnp.zeros((), bool)
     missing = predicted.unexplained + predicted.unobserved
     apart, given = jnp.mean(abs2(paths - clusters.h), (1, 2, 3)), jnp.isfinite(clusters.variance)
     error = clusters.variance + missing
-    shown = jnp.minimum(shown, error) + apart * jnp.minimum(_OVERSURE * shown / (error + tiny(error)), 1)
+    shown = jnp.minimum(shown, error) + apart * jnp.where(
+        given, jnp.minimum(_OVERSURE * shown / (error + tiny(error)), 1), 0
+    )
     best = jnp.where(given & (missing < _EXPLAINED * error[0]), 0, jnp.minimum(shown, error))
-    return {"paths": shown, "clusters": error}, best, jnp.where(given, clusters.variance, 0)
+    return {"paths": shown, "clusters": error}, best, given[0]
 
 
 @stage
@@ -196,15 +198,11 @@ def _signal(noise: Array) -> Array:
 
 @stage
 def _related_unless_tested(
-    history: History, error: Array, inherent: Array, noise: Array, unsynchronised: Array
+    history: History, error: Array, clustered: Array, noise: Array, unsynchronised: Array
 ) -> tuple[Array, Array]:
     """True, and whether the phases of the samples have yet to be tested. Clusters shrink what is unrelated."""
     explained = (
-        (error[0] < 0.1 * _signal(noise))
-        | (inherent[0] > 0)
-        | unsynchronised
-        | history.gapped
-        | (history.age_s is not None)
+        (error[0] < 0.1 * _signal(noise)) | clustered | unsynchronised | history.gapped | (history.age_s is not None)
     )
     return jnp.ones((), bool), ~explained
 
@@ -215,7 +213,7 @@ def _shrunk(
     history: History,
     shares: _ByName,
     error: Array,
-    inherent: Array,
+    clustered: Array,
     predicted: PredictedError,
     noise: Array,
     unsynchronised: Array,
@@ -225,8 +223,8 @@ def _shrunk(
     """The forecast, its error and the weights. No error can be predicted from `misplaced` elements.
 
     At power p and error e, the best scale is 1 - e/(p + signal). The clusters of a small array fade as one, so there
-    the history's power says little of the future's, and the scale is p/(p + e). There e is weighed by its share
-    of the signal: on CDL channels, a forecast with a moderate e deserves more trust, and one with a large e less.
+    the history's power says little of the future's, and the scale is p/(p + e). Their posterior mean has
+    shrunk already, so e is weighed by its share of the signal: only a forecast that is nearly lost shrinks further.
     """
     signal = predicted.signal
     power = jnp.nan_to_num(jnp.mean(abs2(lax.stop_gradient(blend)), (1, 2, 3), where=history.wanted[None, None]))
@@ -234,8 +232,7 @@ def _shrunk(
     wrong = jnp.maximum(error - shares["paths"] * predicted.unexplained, 0)
     trust = jnp.clip(1 - _CAUTION * wrong / (signal + power), 0, 1)
     trust *= jnp.minimum(signal / (power + tiny(noise)), 1) ** jnp.minimum(2 * wrong / signal, 0.5)
-    surplus = jnp.maximum(error - shares.get("clusters", 0) * inherent, 0) * _LOST * error / signal
-    trust = jnp.where(inherent > 0, power / (power + surplus + tiny(noise)), trust)
+    trust = jnp.where(clustered, power / (power + _LOST * error**2 / signal + tiny(noise)), trust)
     trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), jnp.where(related, trust, 0))
     error += jnp.nan_to_num(shares["paths"] * predicted.mismatch + predicted.unsettled)
     expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)

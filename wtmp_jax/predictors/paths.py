@@ -34,8 +34,8 @@ class Paths(Predictor, Settings):
         without: ingredients to leave out, for ablations: any of "refinement" (of new peaks, before they join a
             block), "twins" (path splitting), "annealing", "gain_prior", "delay_drift", "doppler_rate", "squint",
             "motion", "spreading", "antenna_gains", "filter", "sample_offsets", "outliers", "clipping",
-            "coloured_noise", "signatures", and each effect in `model/effects`: "blockage", "fading" and "visibility".
-            Blockage and fading come from motion, and are left out with it.
+            "coloured_noise", "signatures", and each effect in `model/effects`: "blockage", "fading", "visibility" and
+            "visibility_across". Blockage and fading are left out with motion, and the last with "visibility".
         calibrated: false fits a gain for each antenna if the data ask for it, as `auto` and `fit` do.
     """
 

@@ -52,7 +52,6 @@ class Effort(NamedTuple):
     tracking: Array | np.bool_ = np.False_  # stop after one iteration, unless the start fits worse than it used to
     detect: Array | np.bool_ = np.True_  # if false, such an iteration looks for paths only if the noise has risen
     brief: Array | np.bool_ = np.False_  # stop after `patience` if most paths are unresolved: their statistics serve
-    anneal: Array | np.bool_ = np.True_
 
 
 class Tests(NamedTuple):
@@ -132,13 +131,13 @@ def _cleared(problem: Problem, fit: Fit) -> Iterate:
 
 @stage
 def _with_new_paths(
-    problem: Problem, state: Iterate, plan: _Plan, effort: Effort, found: Candidates, residual: Data
+    problem: Problem, state: Iterate, plan: _Plan, found: Candidates, residual: Data
 ) -> tuple[tuple[Table, Array, Array, Data, Sweep], Array]:
     """The arguments of `swept`, and whether a path that would explain enough may find no room."""
     fit, sampling, least = state.fit, problem.inliers(state.fit), problem.least_energy(state.fit)
     search = state.phase == int(Phase.SEARCH)
     clutter = jnp.where(state.phase == int(Phase.REFIT), state.clutter, found.clutter / least)
-    anneal = effort.anneal & ~plan.once & (clutter <= 1)
+    anneal = ~plan.once & (clutter <= 1)
     table, perturbed, strongest = grown(problem, fit, found, search, anneal, state.done)
     # While strong paths are missing, precision is wasted. Among few paths, though, a step costs far less than a pass.
     slack = strongest * CONFIG.weakest_candidate * jnp.where(table.size < CONFIG.few_paths, 0.05, 1)
@@ -183,7 +182,7 @@ def _concluded(
     gained = fall >= threshold * (0.5 + 0.002 * before.size.astype(fall.dtype))
     idle = jnp.where(refit | gained | (fit.hyper.has_rates != hyper.has_rates), 0, state.idle + 1)
     going = table.pending.any() & (idle < 2)
-    going |= jnp.any((unresolved(problem, fit) & effort.anneal) | off_their_priors(table)) & (idle < 3)
+    going |= jnp.any(unresolved(problem, fit) | off_their_priors(table)) & (idle < 3)
     going |= refit | (RADIO_LEFTOVER * hyper.radio_step > problem.least_energy(state.fit))
     given_up = effort.brief & (state.done + 1 >= patience(problem)) & has_many_unresolved(problem, fit)
     given_up &= ~radio.outliers.any() & ~refit
@@ -207,7 +206,7 @@ def _concluded(
 
 def patience(problem: Problem) -> int:
     """The iterations that unresolved paths are worth. The more elements there are, the more of them a fit can part."""
-    return round(max(5, len(problem.sampling.site_weight) ** 2 / 50))
+    return round(max(5, len(problem.sampling.site_weight) ** 3 / 800))
 
 
 def has_many_unresolved(problem: Problem, fit: Fit) -> Bool[Array, ""]:
@@ -231,7 +230,7 @@ def iterated(problem: Problem, state: Iterate, effort: Effort, trends: Trends, t
 
     def improved() -> Iterate:
         found = when(plan.detect, lambda: candidates(problem, state.fit, at_sites), nothing)
-        arguments, full = _with_new_paths(problem, state, plan, effort, found, residual)
+        arguments, full = _with_new_paths(problem, state, plan, found, residual)
         table = swept(*arguments, problem.by_sample)
         nonstationary = problem.uses(*OF_PATHS) and possible(_may_be_nonstationary(table, state.fit))
         with_offsets = problem.uses("sample_offsets") and possible(state.fit.radio.fitted)

@@ -40,25 +40,29 @@ class _Demodulated(NamedTuple):
     amplitude: Float[Array, " path"]  # of the path itself at one site, in the units of `by_site`
 
     @classmethod
-    def of(cls, residual: Data, sampling: Sampling, trends: Trends, rows: Table, by_cell: int) -> "_Demodulated":
-        paths, slots, tones, dims = rows.paths, len(sampling.slots), len(sampling.tones), rows.dims
+    def of(
+        cls, residual: Data, sampling: Sampling, trends: Trends, rows: Table, by_cell: int, moving: bool
+    ) -> "_Demodulated":
+        """If sources may be `moving`, each is followed from sample to sample."""
+        paths, dims = rows.paths._replace(effect_axis=jnp.full_like(rows.effect_axis, -1)), rows.dims
+        (sites, _, slots, _), tones, linear = residual.shape, len(sampling.tones), -DEGREE * dims
         gains = times(paths.gains, lax.rsqrt(rows.power + tiny(rows.power))[:, None])
-        time = time_factor(sampling, paths, False)[:, None] * gains[:, :, None, None]
-        space = Wave.of(sampling, paths, Physics.ideal(), False).factor()[0]
-        linear = -DEGREE * dims
+        time = time_factor(sampling, paths, moving)[:, None] * gains[:, :, None, None]
+        space = jnp.broadcast_to(Wave.of(sampling, paths, Physics.ideal(), moving).factor(), (slots, sites, len(time)))
         over_time, over_tones = trends.modes[SLOTS, :slots], trends.modes[TONES, :tones, linear]
         count = jnp.maximum(sampling.slot_weight.sum(), 1)
         steady = sampling.slot_weight * lax.rsqrt(count)
-        shapes = jnp.stack([steady, over_time[:, linear], over_time[:, linear + dims], steady])[:, :, None]
-        shapes *= jnp.where(
-            (np.arange(4) == 3)[:, None, None], over_tones[None, None] * jnp.sqrt(sampling.tone_weight.sum()), 1
-        )
+        shapes = jnp.stack([steady, over_time[:, linear], over_time[:, linear + dims], steady])
         shapes *= lax.rsqrt(sampling.per_site / count)
-        turned = QUARTER_TURNS.astype(time.dtype)[:, None, None, None, None, :, None] * time[None, None, :, :, :, None]
-        flat = residual.reshape(len(residual), -1)
-        profiles = (turned.real * shapes[None, :, None, None, :, None]).reshape(-1, flat.shape[1])
-        by_site = join(flat @ profiles.T).reshape(len(flat), 4, -1) * space[:, None].conj()
-        real, imaginary = join((split(space[:, :by_cell]).T @ flat).reshape(2, by_cell, *residual.shape[1:]))
+        tilts = jnp.stack([jnp.ones_like(over_tones), over_tones * jnp.sqrt(sampling.tone_weight.sum())])
+        turned = QUARTER_TURNS.astype(time.dtype)[:, None, None, None, :, None] * time[None, :, :, :, None]
+        profiles = (turned.real[None] * tilts[:, None, None, None, None, None]).transpose(4, 3, 5, 6, 0, 1, 2)
+        flat = residual.transpose(2, 0, 1, 3).reshape(slots, sites, -1)
+        seen = join((flat @ profiles.reshape(slots, flat.shape[2], -1)).reshape(slots, sites, 2, -1))
+        seen = (seen * space[:, :, None].conj())[:, :, np.array([0, 0, 0, 1])]
+        by_site = jnp.sum(times(seen, shapes.T[:, None, :, None]), 0)
+        parts = (split(space[..., :by_cell]).mT @ flat).reshape(slots, 2, by_cell, residual.shape[1], -1)
+        real, imaginary = join(parts).transpose(1, 2, 3, 0, 4)
         cells = jnp.sum((real - 1j * imaginary) * time[:by_cell].conj(), 1)
         return cls(by_site, jnp.moveaxis(cells, 0, 2), jnp.sqrt(rows.power * sampling.per_site))
 
@@ -216,7 +220,8 @@ def selected(
     index, sampling = lax.top_k(fit.table.power, CONFIG.tested_paths)[1], problem.inliers(fit)
     over_time = any(effect.over == "time" and problem.uses(effect.name) for effect in EFFECTS)
     rows, found = fit.table.rows(index), jnp.zeros((), bool)
-    seen = _Demodulated.of(residual, sampling, trends, rows, len(index) if over_time else CONFIG.tested_for_radio)
+    by_cell = len(index) if over_time else CONFIG.tested_for_radio
+    seen = _Demodulated.of(residual, sampling, trends, rows, by_cell, problem.uses("motion"))
     first, shown, chosen = slice(CONFIG.tested_for_radio), jnp.zeros(3, bool), fit
     radio, settled = fit.radio, fit.hyper.radio_step < problem.least_energy(fit)
     if problem.uses(*OF_RADIO):

@@ -15,13 +15,14 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from .._numerics import TWO_PI, eps, gram, matmul, phasor, times, tiny
+from ..model.sampling import Sampling
 from ..model.terms import Terms
 from ..model.wavefront import atoms
 
 _CLUSTERS, _ATOMS = 64, 384  # the atoms serve only to find the beams
 _SHARE = 0.2  # a path has clusters and atoms in proportion to this power of its own power...
 _TRUST = 0.7  # ...and gives them this power of it, since paths that cancel have powers that mean little
-_SCATTER = 0.04, 0.12, 0.2  # in delay, angle and Doppler, of those that share a path
+_SCATTER = 0.04, 0.2, 0.12  # in delay, Doppler and angle, of those that share a path
 _SPREADS = 0.25, 0.12  # usual in Doppler and in angle
 _WIDTH, _OF_DOPPLER, _OF_SPREAD = 1.0, 3.0, 0.4  # of the priors: the last is in nepers, around the clusters' mean
 _KINSHIP = 1.0  # how strongly a cluster is drawn to the Dopplers that others have
@@ -51,7 +52,7 @@ def _shared_out(terms: Terms, power: Array, resolution: Terms, count: int) -> tu
     drawn = jnp.minimum(jnp.searchsorted(jnp.cumsum(weight), places, method="compare_all"), len(weight) - 1)
     parent = jnp.where(row < own, jnp.argsort(-power)[np.minimum(row, len(power) - 1)], drawn)
     scaled = terms.like(terms.values[parent] * resolution.values[None])
-    scatter = jnp.array([_SCATTER[0], _SCATTER[2], *[_SCATTER[1]] * terms.dims], real)
+    scatter = jnp.array([*_SCATTER[:2], *[_SCATTER[2]] * terms.dims], real)
     draws = np.random.RandomState(0).standard_normal((count, len(scatter))).astype(real) * scatter[None]
     points = jnp.column_stack([scaled.delay, scaled.doppler, scaled.cosines]) + jnp.where(
         (row < own)[:, None], 0, draws
@@ -79,19 +80,16 @@ class ClusterModel(NamedTuple):
     start: Clusters
 
     @classmethod
-    def around(
-        cls, terms: Terms, power: Array, resolution: Terms, points: Array, tones: Array, measured: Array, beams: int
-    ) -> "ClusterModel":
-        """The clusters start near these paths. `measured` holds the weights of the sites and of the tones."""
+    def around(cls, terms: Terms, power: Array, sampling: Sampling, beams: int) -> "ClusterModel":
+        """The clusters start near these paths."""
+        points, tones, resolution = sampling.aperture.points, sampling.tones, sampling.resolution
         unit = jnp.concatenate([resolution.delay[None], resolution.doppler[None], resolution.cosines])
         unit = jnp.where(unit > 0, 1 / (unit + tiny(unit)), 0)
         found, curvature, share = _shared_out(terms, power, resolution, _ATOMS)
         found *= unit[None]
-        space = times(atoms(points, jnp.column_stack([found[:, 2:], curvature])), measured[0][:, None])
-        band, size = (
-            times(phasor(-tones[:, None] * found[None, :, 0]), measured[1][:, None]),
-            measured[0].sum() * measured[1].sum(),
-        )
+        space = times(atoms(points, jnp.column_stack([found[:, 2:], curvature])), sampling.site_weight[:, None])
+        band = times(phasor(-tones[:, None] * found[None, :, 0]), sampling.tone_weight[:, None])
+        size = sampling.site_weight.sum() * sampling.tone_weight.sum()
         mixture = _mixtures(times(gram(space) * gram(band), 1 / size), share**0.5, beams)
         basis = matmul(band, (space.T[:, :, None] * times(mixture, 1 / size)[:, None]).reshape(_ATOMS, -1))
 

@@ -7,6 +7,7 @@ instead, with the covariance C of `cluster_model.py`. So short a history leaves 
 best fit would be as overconfident as the paths. So Wiener's forecast is averaged over draws of them.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,20 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Complex, Float
 
-from .._numerics import abs2, cholesky, eps, gram, join, matmul, phasor, plus_diagonal, times, tiny, zeros_like_result
+from .._numerics import (
+    TWO_PI,
+    abs2,
+    cholesky,
+    eps,
+    gram,
+    join,
+    matmul,
+    phasor,
+    plus_diagonal,
+    times,
+    tiny,
+    zeros_like_result,
+)
 from .._stages import stage
 from ..solver.problem import Problem
 from ..solver.result import Solution
@@ -28,6 +42,7 @@ _NEWEST = 24  # samples are used: the work grows with the cube of their number
 _MOST_BEAMS, _UNKNOWNS = 48, 384  # the last is beams times samples
 _DRAWS, _STEPS = 32, 6  # and the steps of the chain for each
 _BURN_IN = 0.2  # of the draws
+_LEAST_NOISE = 1e-5  # in a beam, of the signal: a posterior that is any sharper takes too many steps
 _PROBES = 8  # random vectors, which stand in for C⁻¹ in the gradient of ln det C
 
 
@@ -47,7 +62,7 @@ class _Halves(NamedTuple):
     back: Complex[Array, "channel channel"]
 
     @classmethod
-    def of(cls, y: Complex[Array, "slot_beam channel"], noise: Array, least: Array) -> "_Halves":
+    def of(cls, y: Complex[Array, "slot_beam channel"], noise: Array) -> "_Halves":
         """An odd number of channels stays in one piece."""
         count = 2 - y.shape[1] % 2
         values, vectors = jnp.linalg.eigh(gram(lax.stop_gradient(y)))
@@ -55,7 +70,7 @@ class _Halves(NamedTuple):
         power /= power.mean()
         size = jnp.repeat(jnp.sqrt(power), len(values) // count)[None]
         y = (y @ times(vectors, 1 / size)).reshape(len(y), count, -1).swapaxes(0, 1)
-        return cls(y, jnp.maximum(noise / power, least), times(vectors, size).conj().T)
+        return cls(y, jnp.maximum(noise / power, _LEAST_NOISE), times(vectors, size).conj().T)
 
 
 class _Draw(NamedTuple):
@@ -70,12 +85,12 @@ def _drawn(
     """Also the gradient of the log posterior."""
     slots, beams, mixtures = np.arange(len(live)), model.beams.shape[2], halves.y.shape[2]
 
-    def statistics(clusters: Clusters) -> tuple[tuple[Array, Array, Array], Array]:
+    def statistics(clusters: Clusters) -> tuple[Array, Array, Array, Array]:
         z = model.in_beams(clusters)
-        by_lag = covariances(model.correlation(clusters, slots.astype(live.dtype)), z)
-        return (by_lag, jnp.exp(clusters.log_noise), model.log_prior(clusters)), z
+        by_lag = covariances(model.correlation(clusters, jnp.asarray(slots, live.dtype)), z)
+        return by_lag, jnp.exp(clusters.log_noise), model.log_prior(clusters), lax.stop_gradient(z)
 
-    (by_lag, noisier, prior), back, z = jax.vjp(statistics, clusters, has_aux=True)
+    (by_lag, noisier, prior, z), back = jax.vjp(statistics, clusters)
     # Only the lower triangle is read. It is Toeplitz by blocks.
     seen, power = jnp.repeat(live, beams), jnp.diagonal(by_lag[0]).real
     covariance = by_lag[np.abs(np.subtract.outer(slots, slots))].transpose(0, 2, 1, 3).reshape(len(seen), -1)
@@ -83,7 +98,7 @@ def _drawn(
 
     def solved(half: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         y, noise, probes = half
-        factor = cholesky(plus_diagonal(covariance, jnp.tile(noise * noisier + 32 * eps(noise) * power, len(slots))))
+        factor = cholesky(plus_diagonal(covariance, jnp.tile(noise * noisier + 128 * eps(noise) * power, len(slots))))
         white = jnp.concatenate([solve_triangular(factor, y, lower=True), probes], 1)
         return factor, times(solve_triangular(factor, white, lower=True, trans="C"), seen[:, None])
 
@@ -94,7 +109,7 @@ def _drawn(
     pull = matmul(later.conj().transpose(1, 3, 0, 2, 4).reshape(len(seen), -1), w.swapaxes(2, 3).reshape(-1, beams))
     pull = times(pull.reshape(by_lag.shape), np.where(slots, 2, 1)[:, None, None])
     on_noise = halves.noise @ jnp.sum((signed * w.conj()).real, (1, 3))
-    return _Draw(clusters, z, factors), back((pull, on_noise, jnp.ones_like(prior)))[0]
+    return _Draw(clusters, z, factors), back((pull, on_noise, jnp.ones_like(prior), z))[0]
 
 
 def _forecast(model: ClusterModel, draw: _Draw, halves: _Halves, live: Array, lags: Array, tones: Array) -> Array:
@@ -126,10 +141,10 @@ def posterior(
     model: ClusterModel, y: Complex[Array, "slot_beam channel"], noise: Array, live: Array, lags: Array, tones: Array
 ) -> tuple[Complex[Array, "site channel time tone"], Float[Array, " time"]]:
     """The mean and the variance, for data of about unit power in the beams."""
-    halves = _Halves.of(y, noise, len(live) * eps(noise))
+    halves = _Halves.of(y, noise)
     given, (start, unpacked) = lax.stop_gradient(halves), ravel_pytree(model.start)
     width, shape = ravel_pytree(model.start.widths())[0], (*halves.y.shape[:2], _PROBES)
-    normals = jax.random.normal(jax.random.key(0), (_DRAWS, _STEPS, len(start) + np.prod(shape)), start.dtype)
+    normals = jax.random.normal(jax.random.key(0), (_DRAWS, _STEPS, len(start) + math.prod(shape)), start.dtype)
 
     @jax.jit
     def step(chain: Chain, normal: Array) -> tuple[Chain, _Draw]:
@@ -147,7 +162,7 @@ def posterior(
 
     first = Chain.at(start), zeros_like_result(step, Chain.at(start), normals[0, 0])[1]
     zero = jnp.zeros((len(model.points), y.shape[1], len(lags), len(tones)), y.dtype)
-    kept = np.arange(_DRAWS) >= _BURN_IN * _DRAWS
+    kept = jnp.asarray(np.arange(_DRAWS) >= _BURN_IN * _DRAWS)
     ((_, last), total), (counts, powers) = lax.scan(averaged, (first, zero), (normals, kept))
     count = jnp.sum(counts, dtype=noise.dtype)
     mean = times(total, 1 / count)
@@ -160,18 +175,13 @@ def diffuse(problem: Problem, solution: Solution, ahead_s: Array, tones: Array |
     """For a `complete` sampling. Only the data have a derivative, with the clusters taken as given."""
     solution, ahead_s, tones = lax.stop_gradient((solution, ahead_s, tones))
     (table, hyper, radio), sampling = solution.fit, solution.sampling
-    samples, measured = min(len(sampling.slots), _NEWEST), (sampling.site_weight, sampling.tone_weight)
-    terms, beams = (
-        table.terms.but(doppler=(table.terms.doppler + 0.5) % 1 - 0.5),
-        min(_UNKNOWNS // samples, _MOST_BEAMS),
-    )
-    resolution = sampling.resolution.but(doppler=2 * np.pi * jnp.std(sampling.slots[-samples:]))
-    model = ClusterModel.around(
-        terms, table.power, resolution, sampling.aperture.points, sampling.tones, measured, beams
-    )
+    samples, doppler = min(len(sampling.slots), _NEWEST), table.terms.doppler
+    beams, terms = min(_UNKNOWNS // samples, _MOST_BEAMS), table.terms.but(doppler=doppler - jnp.round(doppler))
+    resolution = sampling.resolution.but(doppler=TWO_PI * jnp.std(sampling.slots[-samples:]))
+    model = ClusterModel.around(terms, table.power, sampling._replace(resolution=resolution), beams)
     data = join(problem.unclipped().equalised(radio)[:, :, -samples:]).transpose(1, 2, 3, 0)
     y = matmul(data.reshape(-1, model.beams[..., 0].size), model.beams.reshape(-1, beams)).reshape(len(data), -1).T
-    noise, live = hyper.noise / measured[0].sum() / measured[1].sum(), sampling.slot_weight[-samples:]
+    noise, live = hyper.noise / sampling.site_weight.sum() / sampling.tone_weight.sum(), sampling.slot_weight[-samples:]
     tones = solution.link.band.tones if tones is None else tones
     lags = sampling.after(ahead_s)[:, None] - sampling.slots[None, -samples:]
     future, variance = posterior(model, y, noise, live, lags, tones)
