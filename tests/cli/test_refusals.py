@@ -123,7 +123,7 @@ def test_bad_contents(refused, changes, cause):
         ("calibrate in.npz -o in.npz", "it is the input"),
         ("simulate sparse -o out.npz --jammer-db 3", "needs --bursts"),
         ("simulate sparse -o out.npz --lost 99", "lost must name samples"),
-        ("simulate sparse -o out.npz --mast-m 3", "only to the scenario 'street'"),
+        ("simulate sparse -o out.npz --mast-m 3", "only to the scenarios 'street', 'uma'"),
         ("simulate moon -o out.npz", "invalid choice"),
         ("demo --plot out.npz", ".png"),
     ],

@@ -85,7 +85,7 @@ def test_they_stay_finite_with_less_noise_than_single_precision_can_add():
     assert result.weights["clusters"][0] > 0 and error_db(result.h, future[:4])[0] < -35
 
 
-def test_a_filter_stands_in_if_they_fail_after_a_fit_that_was_cut_short(monkeypatch):
+def test_the_other_methods_stand_in_if_they_fail(monkeypatch):
     def failed(*arguments):
         h, variance = diffuse(*arguments)
         return Diffuse(0 * h, variance + np.inf)
@@ -93,4 +93,4 @@ def test_a_filter_stands_in_if_they_fail_after_a_fit_that_was_cut_short(monkeypa
     monkeypatch.setattr(forecast, "diffuse", failed)
     h, future = rich(0, speed=2, snr_db=30)
     result = predict(h, LINK, 4)
-    assert result.weights["linear"][0] > 0.9 and error_db(result.h, future[:4])[0] < -18
+    assert not result.weights["clusters"].any() and error_db(result.h, future[:4])[0] < -18

@@ -68,6 +68,8 @@ def _umi(direct: bool, ghz: float, ground_m: Array, drop_m: float) -> Statistics
 
 
 def _rma(direct: bool, ghz: float, ground_m: Array, drop_m: float) -> Statistics:
+    laws: tuple
+    pairs: tuple
     if direct:
         zsd = jnp.maximum(0.22 - 0.17e-3 * ground_m, -1)
         laws = (-7.49, 0.55), (0.9, 0.38), (zsd, 0.34), (1.52, 0.24), (0.47, 0.4), (7, 4)
@@ -82,6 +84,8 @@ def _rma(direct: bool, ghz: float, ground_m: Array, drop_m: float) -> Statistics
 
 def _inh(direct: bool, ghz: float, ground_m: Array, drop_m: float) -> Statistics:
     f = math.log10(1 + max(ghz, 6))
+    laws: tuple
+    pairs: tuple
     if direct:
         arrival = (1.781 - 0.19 * f, 0.119 + 0.12 * f), (1.44 - 0.26 * f, 0.264 - 0.04 * f)
         laws = (-7.692 - 0.01 * f, 0.18), (1.6, 0.18), (2.228 - 1.43 * f, 0.3 + 0.13 * f), *arrival, (7, 4)

@@ -154,9 +154,7 @@ def _shown(
     missing = predicted.unexplained + predicted.unobserved
     apart, given = jnp.mean(abs2(paths - clusters.h), (1, 2, 3)), jnp.isfinite(clusters.variance)
     error = clusters.variance + missing
-    shown = jnp.minimum(shown, error) + apart * jnp.where(
-        given, jnp.minimum(_OVERSURE * shown / (error + tiny(error)), 1), 0
-    )
+    shown = jnp.minimum(shown, error) + apart * jnp.minimum(_OVERSURE * shown / (error + tiny(error)), 1)
     best = jnp.where(given & (missing < _EXPLAINED * error[0]), 0, jnp.minimum(shown, error))
     return {"paths": shown, "clusters": error}, best, given[0]
 

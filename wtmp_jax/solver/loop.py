@@ -35,6 +35,7 @@ from .subspace import DelaySubspace
 from .trends import Trends
 
 _LONGEST_STRIDE = 1.8  # holes shorten the steps of a sweep; stretched by less than 2, those still converge
+_NEARLY_DONE = 0.05  # the share by which the noise estimate has fallen in a round
 _FINISHING = 6, 2  # iterations, with a nonstationary path and without
 
 
@@ -51,7 +52,9 @@ class Effort(NamedTuple):
 
     tracking: Array | np.bool_ = np.False_  # stop after one iteration, unless the start fits worse than it used to
     detect: Array | np.bool_ = np.True_  # if false, such an iteration looks for paths only if the noise has risen
-    brief: Array | np.bool_ = np.False_  # stop after `patience` if most paths are unresolved: their statistics serve
+    brief: Array | np.bool_ = (
+        np.False_
+    )  # stop near the noise floor if most paths are unresolved: their statistics serve
 
 
 class Tests(NamedTuple):
@@ -184,7 +187,7 @@ def _concluded(
     going = table.pending.any() & (idle < 2)
     going |= jnp.any(unresolved(problem, fit) | off_their_priors(table)) & (idle < 3)
     going |= refit | (RADIO_LEFTOVER * hyper.radio_step > problem.least_energy(state.fit))
-    given_up = effort.brief & (state.done + 1 >= patience(problem)) & has_many_unresolved(problem, fit)
+    given_up = effort.brief & (fall < _NEARLY_DONE * problem.entries) & has_many_unresolved(problem, fit)
     given_up &= ~radio.outliers.any() & ~refit
     early, last = plan.once | given_up, state.done + 1 >= problem.max_rounds
     # Unresolved paths go on gaining a little for ever. What counts is whether the noise estimate still falls.
@@ -202,11 +205,6 @@ def _concluded(
         jnp.where(refit, state.before_effect, jnp.inf),
     )
     return Iterate(fit, phase, state.done + 1, objective, idle, before_effect, status, sweep.clutter)
-
-
-def patience(problem: Problem) -> int:
-    """The iterations that unresolved paths are worth. The more elements there are, the more of them a fit can part."""
-    return round(max(5, len(problem.sampling.site_weight) ** 3 / 800))
 
 
 def has_many_unresolved(problem: Problem, fit: Fit) -> Bool[Array, ""]:

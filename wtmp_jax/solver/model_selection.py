@@ -118,9 +118,11 @@ def _physics(
     left = level[None] + jnp.sum((found[None] - expected) ** 2, 2)
     ratios = likelihood_ratio((level + jnp.sum(found**2, 1))[None] - left, left)
     voters = rows.active & jnp.all(rows.effect_axis < 0, 1)
-    on ^= jnp.max(jnp.sum(ratios, 2, where=voters[None, None]), 0) > CONFIG.threshold(1)
-    # Only a simulator has squint without spreading. The test may miss it, as the nearest sources need not be strong.
-    return Physics((on[0] | (on[1] & ~physics.squints)) & problem.uses("spreading"), on[1] & problem.uses("squint"))
+    for_change, threshold = jnp.sum(ratios, 2, where=voters[None, None]), CONFIG.threshold(1)
+    spreads, squints = on ^ (jnp.max(for_change, 0) > threshold)
+    # Only a simulator has squint without spreading, and the nearest sources need not be among the strong ones.
+    spreads |= squints & ~on.any() & (for_change[0, 0] > -threshold)
+    return Physics(spreads & problem.uses("spreading"), squints & problem.uses("squint"))
 
 
 def _with_company(ratio: Array, jumps: Array, counted: Array, threshold: float) -> Float[Array, " path"]:

@@ -50,7 +50,7 @@ def _shared_out(terms: Terms, power: Array, resolution: Terms, count: int) -> tu
     own = jnp.minimum(jnp.sum(power > 0), count)
     places = (row.astype(real) + 0.5 - own.astype(real)) / jnp.maximum(count - own, 1).astype(real) * jnp.sum(weight)
     drawn = jnp.minimum(jnp.searchsorted(jnp.cumsum(weight), places, method="compare_all"), len(weight) - 1)
-    parent = jnp.where(row < own, jnp.argsort(-power)[np.minimum(row, len(power) - 1)], drawn)
+    parent = jnp.where(row < own, jnp.argsort(-power)[np.minimum(row, len(power) - 1)], drawn.astype(int))
     scaled = terms.like(terms.values[parent] * resolution.values[None])
     scatter = jnp.array([*_SCATTER[:2], *[_SCATTER[2]] * terms.dims], real)
     draws = np.random.RandomState(0).standard_normal((count, len(scatter))).astype(real) * scatter[None]

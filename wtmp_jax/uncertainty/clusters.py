@@ -40,7 +40,7 @@ from .langevin import Chain
 
 _NEWEST = 24  # samples are used: the work grows with the cube of their number
 _MOST_BEAMS, _UNKNOWNS = 48, 384  # the last is beams times samples
-_DRAWS, _STEPS = 32, 6  # and the steps of the chain for each
+_DRAWS, _STEPS = 32, 6  # and the steps of the chain for each, which two halves of the channels share
 _BURN_IN = 0.2  # of the draws
 _LEAST_NOISE = 1e-5  # in a beam, of the signal: a posterior that is any sharper takes too many steps
 _PROBES = 8  # random vectors, which stand in for C⁻¹ in the gradient of ln det C
@@ -104,7 +104,7 @@ def _drawn(
 
     factors, w = lax.map(solved, (halves.y, halves.noise, probes))
     w = w.reshape(len(w), len(slots), beams, -1)
-    signed = times(w, np.repeat([1, -mixtures / _PROBES], [mixtures, _PROBES])[None, None, None])
+    signed = times(w, np.repeat([1, -mixtures / probes.shape[2]], [mixtures, probes.shape[2]])[None, None, None])
     later = jnp.pad(signed, [(0, 0), (0, len(slots)), (0, 0), (0, 0)])[:, np.add.outer(slots, slots)]
     pull = matmul(later.conj().transpose(1, 3, 0, 2, 4).reshape(len(seen), -1), w.swapaxes(2, 3).reshape(-1, beams))
     pull = times(pull.reshape(by_lag.shape), np.where(slots, 2, 1)[:, None, None])
@@ -144,7 +144,8 @@ def posterior(
     halves = _Halves.of(y, noise)
     given, (start, unpacked) = lax.stop_gradient(halves), ravel_pytree(model.start)
     width, shape = ravel_pytree(model.start.widths())[0], (*halves.y.shape[:2], _PROBES)
-    normals = jax.random.normal(jax.random.key(0), (_DRAWS, _STEPS, len(start) + math.prod(shape)), start.dtype)
+    steps = _DRAWS, _STEPS // len(halves.y), len(start) + math.prod(shape)
+    normals = jax.random.normal(jax.random.key(0), steps, start.dtype)
 
     @jax.jit
     def step(chain: Chain, normal: Array) -> tuple[Chain, _Draw]:

@@ -1,8 +1,8 @@
 """Fits a history twice from nothing, the second time without its last measured sample.
 
 The posterior covariance is blind to a wrong set of paths, which such a hold-out fit reveals. A first fit that is
-beyond doubt is not repeated. Where it shows rays that a very small array cannot resolve, it ends early, and the
-statistics of clusters replace the second.
+beyond doubt is not repeated. Where they show rays that a very small array cannot resolve, both end early, as the
+statistics of clusters will then serve.
 """
 
 from typing import NamedTuple
@@ -25,8 +25,7 @@ class Fits(NamedTuple):
     shorter: Fit  # the whole one again, unless `refitted`
     status: Int[Array, ""]  # of the whole one
     refitted: Bool[Array, ""]
-    unresolved: Bool[Array, ""]  # the whole one has rays that it cannot resolve...
-    cut_short: Bool[Array, ""]  # ...and so many that it ended early
+    unresolved: Bool[Array, ""]  # the whole one has rays that it cannot resolve
     left: Int[Array, ""]  # fits still to be made
 
 
@@ -44,7 +43,7 @@ def _beyond_doubt(problem: Problem, fit: Fit) -> Bool[Array, ""]:
 @stage
 def _none_yet(empty: Fit) -> Fits:
     no, zero = jnp.zeros((), bool), jnp.zeros((), int)
-    return Fits(empty, empty, zero, no, no, no, zero + 2)
+    return Fits(empty, empty, zero, no, no, zero + 2)
 
 
 @stage
@@ -52,20 +51,21 @@ def _next(problem: Problem, fits: Fits, *, clusters: bool) -> tuple[Problem, Eff
     """The second fit lacks the first one's outliers, and the last sample that is left."""
     sampling, first = problem.sampling, fits.left == 2
     dropped = (jnp.arange(len(sampling.slots)) == problem.inliers(fits.whole).last) & ~first
-    effort = Effort(brief=sampling.complete & clusters & first)
+    effort = Effort(brief=sampling.complete & clusters)
     return problem.without(dropped[:, None] | fits.whole.radio.outliers), effort
 
 
 @stage
-def _with(problem: Problem, fits: Fits, fit: Fit, status: Array, effort: Effort, *, clusters: bool) -> Fits:
+def _with(problem: Problem, fits: Fits, fit: Fit, status: Array, *, clusters: bool) -> Fits:
     first, whole = fits.left == 2, fits.whole
-    unresolved = cut_short = jnp.zeros((), bool)
+    unresolved = jnp.zeros((), bool)
     if clusters:
-        unresolved = first & problem.sampling.complete & ~fit.radio.outliers.any()
-        coupled = jnp.sum(fit.table.power, where=poorly_resolved(fit, problem.sampling))
-        unresolved &= (coupled > CONFIG.misfit_share * jnp.sum(fit.table.power)) | has_many_unresolved(problem, fit)
-        unresolved &= ~fit.table.paths.nonstationary.any() | has_many_unresolved(problem, fit)
-        cut_short = unresolved & effort.brief & has_many_unresolved(problem, fit)
+        table, sampling = fit.table, problem.sampling
+        coupled = jnp.sum(table.power, where=poorly_resolved(fit, sampling)) > CONFIG.misfit_share * jnp.sum(
+            table.power
+        )
+        unresolved = (coupled & ~table.paths.nonstationary.any()) | has_many_unresolved(problem, fit)
+        unresolved &= first & sampling.complete & ~fit.radio.outliers.any()
     # Two samples are all that a sparse channel needs, if they hold most of the band. One of them alone has no Doppler.
     pair = (problem.sampling.slot_weight.sum() == 2) & (problem.sampling.tone_weight.mean() > 0.5)
     return Fits(
@@ -74,8 +74,7 @@ def _with(problem: Problem, fits: Fits, fit: Fit, status: Array, effort: Effort,
         jnp.where(first, status, fits.status),
         ~first,
         fits.unresolved | unresolved,
-        fits.cut_short | cut_short,
-        (first & ~cut_short & ~_beyond_doubt(problem, fit) & ~pair).astype(int),
+        (first & ~_beyond_doubt(problem, fit) & ~pair).astype(int),
     )
 
 
@@ -87,6 +86,6 @@ def _any_left(fits: Fits) -> Bool[Array, ""]:
 def both_fits(problem: Problem, empty: Fit, clusters: bool) -> Fits:
     def one_more(fits: Fits) -> Fits:
         own, effort = _next(problem, fits, clusters=clusters)
-        return _with(own, fits, *solve(own, empty, effort), effort, clusters=clusters)
+        return _with(own, fits, *solve(own, empty, effort), clusters=clusters)
 
     return repeat(_any_left, one_more, _none_yet(empty))

@@ -82,7 +82,7 @@ class PredictedError(NamedTuple):
         share = jnp.where(samples > 2, share, 1)
         # It could not know of a sudden change either, and that says nothing against the whole one.
         surprise = _SURPRISE * envelopes.surprise
-        compared = (fits.refitted | fits.cut_short) & (apart >= surprise)
+        compared = fits.refitted & (apart >= surprise)
         held_out = jnp.where(missed[0] < left + surprise, 0, share[0] * (missed[0] - (1 + 2 * NOISE_DOUBT) * left))
         # The blind estimate of the noise follows the quietest sample.
         gains, live = abs2(fit.radio.sample_gain), sampling.slot_weight > 0
@@ -94,7 +94,7 @@ class PredictedError(NamedTuple):
             jnp.where(compared, share * apart, _AGREEING * covariance),
             _absorbed(fit, sampling) * scale + lost(power, _curving(fit, len(sampling.slots), slots)),
             _aliasing(fit, sampling, power, slots),
-            jnp.where(fits.cut_short, jnp.inf, held_out),  # it has passed no test
+            held_out,
             unexplained,
             jnp.where(fit.table.active.any(), unobserved, 1),
             hidden_rates(fit, sampling, power, slots),
