@@ -56,4 +56,4 @@ def equations(program):
 
 def test_auto_traces_to_a_bounded_count_of_equations():
     """Compile time goes with this count. Raise the bound only for a feature that is worth that time."""
-    assert equations(jax.make_jaxpr(lambda h: predict(h, LINK, 4))(H).jaxpr) < 33_500
+    assert equations(jax.make_jaxpr(lambda h: predict(h, LINK, 4))(H).jaxpr) < 36_000

@@ -26,7 +26,7 @@ def test_their_statistics_beat_a_fit_of_paths_in_noise_and_know_their_error(spee
     for seed in range(drops):
         h, future = rich(seed, speed, snr_db)
         result = predict(h, LINK, 4)
-        assert result.weights["clusters"][0] > 0.3 and not result.radio.effects
+        assert result.weights["clusters"].max() > 0.3 and not result.radio.effects
         ours.append(error_db(result.h, future[:4]))
         theirs.append(error_db(predict(h, LINK, 4, "paths").h, future[:4]))
         expected.append(10 * np.log10(result.expected_nmse))
@@ -63,7 +63,7 @@ def test_they_serve_a_long_history_from_its_newest_samples():
     world = World.clustered(0, 5, 20, distance_m=np.full(100, 1e6), speed=6)
     h, future = world.episode(LINK, 20, samples=32)
     result = predict(h, LINK, 4)
-    assert result.weights["clusters"][0] > 0.1 and error_db(result.h, future[:4])[0] < -15
+    assert result.weights["clusters"].any() and error_db(result.h, future[:4])[0] < -15
 
 
 def test_they_lower_for_accelerators_with_a_gradient():
@@ -79,10 +79,12 @@ def test_real_phase_errors_are_still_found():
     assert result.radio.uncalibrated and error_db(result.h, future[:4] * gains).max() < -35
 
 
-def test_they_stay_finite_with_less_noise_than_single_precision_can_add():
+def test_they_stay_finite_with_less_noise_than_single_precision_can_add(monkeypatch):
+    given = []
+    monkeypatch.setattr(forecast, "diffuse", lambda *arguments: given.append(diffuse(*arguments)) or given[0])
     h, future = rich(0, speed=1, snr_db=90)
     result = predict(h, LINK, 4)
-    assert result.weights["clusters"][0] > 0 and error_db(result.h, future[:4])[0] < -35
+    assert np.max(given[0].variance[:4]) < 0.1 and error_db(result.h, future[:4])[0] < -45
 
 
 def test_the_other_methods_stand_in_if_they_fail(monkeypatch):

@@ -41,6 +41,8 @@ _NO_K = (0.0, 0.0)
 def _uma(direct: bool, ghz: float, ground_m: Array, drop_m: float) -> Statistics:
     f = math.log10(max(ghz, 6))
     zsd, delay_ns = jnp.maximum(-2.1e-3 * ground_m + (0.75 if direct else 0.9), -0.5), max(6.5622 - 3.4084 * f, 0.25)
+    laws: tuple
+    pairs: tuple
     if direct:
         laws = (-7.067 - 0.0794 * f, 0.57 + 0.026 * f), (0.92, 0.31), (zsd, 0.4), (1.76, 0.19), (0.96, 0.15), (9, 3.5)
         pairs = 0.4, -0.2, 0.8, 0, -0.4, 0.5, 0, 0, 0, -0.3, 0, 0, 0.4, -0.2, 0
@@ -54,6 +56,8 @@ def _uma(direct: bool, ghz: float, ground_m: Array, drop_m: float) -> Statistics
 
 def _umi(direct: bool, ghz: float, ground_m: Array, drop_m: float) -> Statistics:
     f = math.log10(1 + max(ghz, 2))
+    laws: tuple
+    pairs: tuple
     if direct:
         zsd = jnp.maximum(-14.8e-3 * ground_m + 0.01 * abs(drop_m) + 0.83, -0.21)
         arrival = (1.66 - 0.07 * f, 0.26 + 0.021 * f), (0.81 - 0.11 * f, 0.29 - 0.03 * f)

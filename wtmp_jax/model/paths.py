@@ -110,7 +110,8 @@ def profile_variance(sampling: Sampling, paths: PathSet, variance: Terms) -> Arr
 
 
 def _effect_slopes(over: str, sampling: Sampling, paths: PathSet) -> list[Float[Array, "point slope path"]]:
-    shares = jax.grad(lambda x: jnp.sum(summed(x)))(_by_name(over, False, sampling, paths))
+    crossed = any(effect.crosses for effect in EFFECTS if effect.over == over)
+    shares = jax.grad(lambda x: jnp.sum(summed(x)))(_by_name(over, False, sampling, paths)) if crossed else {}
 
     def of(k: int) -> Array:
         values = effect_values(EFFECTS[k], paths.terms)

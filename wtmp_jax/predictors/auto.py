@@ -17,10 +17,9 @@ from ..estimation.history import History
 from ..estimation.noise import noise_of
 from ..model import Link, Pilots, Radio
 from ..model.radio import aligned
-from ..solver.config import CONFIG
 from ..solver.layout import Geometry, Layout
 from ..solver.result import Solution
-from ..uncertainty.clusters import Diffuse
+from ..uncertainty.clusters import Diffuse, can_serve
 from ..uncertainty.common_gain import CommonGain
 from ..uncertainty.forecast import forecast
 from ..uncertainty.predicted_error import NOISE_DOUBT, PredictedError
@@ -33,9 +32,9 @@ from .paths import EVERYTHING, Paths
 
 _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under a percent
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
-_LOST = 0.5  # the share of its error that clusters have not shrunk their forecast for, where all signal is lost
+_LOST = 0.7  # the share of its error that clusters have not shrunk their forecast for, where all signal is lost
 _LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
-_OVERSURE = 8.0  # paths that expect less error than the clusters do, by up to so much, are not believed
+_OVERSURE = 4.0  # unresolved paths may have so many times the error that they expect
 _EXPLAINED = 0.5  # the share of their first error that may be signal which no path holds
 _WORST = 1e6  # signal powers
 
@@ -51,8 +50,8 @@ class Auto(Predictor):
 
     Attributes:
         paths, linear: the settings of the two methods.
-        clusters: on an array under 4 wavelengths long, rays that cannot be resolved are predicted from the
-            statistics of their clusters. False fits them all as paths, which takes several times as long.
+        clusters: on an array of up to 64 positions, rays that cannot be resolved are predicted from the
+            statistics of their clusters. False fits them all as paths, which is less accurate there.
     """
 
     paths: Paths = setting(Paths(calibrated=False))
@@ -73,7 +72,7 @@ class Auto(Predictor):
 
     def _forecast(self, history: History, target: Target, geometry: Geometry) -> Prediction:
         even = history.age_s is None and history.combiner is None
-        clusters = self.clusters and even and CONFIG.is_small(history.link.outline)
+        clusters = self.clusters and even and can_serve(history.link.outline)
         layout = Layout.of(history, self.paths, geometry)
         history = frozen(layout).unclipped(layout.history._replace(response=history.response))
         main = forecast(layout, *target, noise_of(frozen(history)), clusters)
@@ -145,8 +144,8 @@ def _shown(
 ) -> tuple[_ByName, Array, Array]:
     """The error of each, what a filter has to beat, and whether the clusters have given a forecast.
 
-    Clusters are themselves the best filter for a history that they explain. Theirs is the posterior mean, so any other
-    forecast errs by its distance from that too.
+    Clusters are themselves the best filter for a history that they explain. The power between their forecast and
+    that of the paths is the error of one of the two, and more likely of the one that is less sure.
     """
     shown = predicted.shown() - jnp.minimum(explained, (1 - NOISE_DOUBT) * predicted.unexplained)
     if clusters is None:
@@ -154,7 +153,8 @@ def _shown(
     missing = predicted.unexplained + predicted.unobserved
     apart, given = jnp.mean(abs2(paths - clusters.h), (1, 2, 3)), jnp.isfinite(clusters.variance)
     error = clusters.variance + missing
-    shown = jnp.minimum(shown, error) + apart * jnp.minimum(_OVERSURE * shown / (error + tiny(error)), 1)
+    blame = 1 / (1 + (error / (_OVERSURE * shown + tiny(shown))) ** 2)
+    shown, error = jnp.minimum(shown, error) + blame * apart, error + (1 - blame) * jnp.maximum(apart - error, 0)
     best = jnp.where(given & (missing < _EXPLAINED * error[0]), 0, jnp.minimum(shown, error))
     return {"paths": shown, "clusters": error}, best, given[0]
 

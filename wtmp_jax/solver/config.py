@@ -60,8 +60,8 @@ class Config:
         more, surprise = max(unknowns - 1, 0), math.log(trials / self.false_alarm)
         return more + math.sqrt(2 * more * surprise) + surprise
 
-    def is_small(self, aperture: Aperture | None) -> bool:
-        return aperture is not None and len(aperture.points) > 1 and max(aperture.extent) < self.least_aperture
+    def is_small(self, aperture: Aperture) -> bool:
+        return len(aperture.points) > 1 and max(aperture.extent) < self.least_aperture
 
 
 CONFIG = Config()

@@ -52,9 +52,7 @@ class Effort(NamedTuple):
 
     tracking: Array | np.bool_ = np.False_  # stop after one iteration, unless the start fits worse than it used to
     detect: Array | np.bool_ = np.True_  # if false, such an iteration looks for paths only if the noise has risen
-    brief: Array | np.bool_ = (
-        np.False_
-    )  # stop near the noise floor if most paths are unresolved: their statistics serve
+    brief: Array | np.bool_ = np.False_  # stop near the noise floor if most paths are unresolved
 
 
 class Tests(NamedTuple):

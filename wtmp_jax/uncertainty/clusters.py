@@ -33,6 +33,7 @@ from .._numerics import (
     zeros_like_result,
 )
 from .._stages import stage
+from ..model.aperture import Aperture
 from ..solver.problem import Problem
 from ..solver.result import Solution
 from .cluster_model import ClusterModel, Clusters, covariances
@@ -40,10 +41,16 @@ from .langevin import Chain
 
 _NEWEST = 24  # samples are used: the work grows with the cube of their number
 _MOST_BEAMS, _UNKNOWNS = 48, 384  # the last is beams times samples
+_MOST_SITES = 64
 _DRAWS, _STEPS = 32, 6  # and the steps of the chain for each, which two halves of the channels share
 _BURN_IN = 0.2  # of the draws
 _LEAST_NOISE = 1e-5  # in a beam, of the signal: a posterior that is any sharper takes too many steps
 _PROBES = 8  # random vectors, which stand in for C⁻¹ in the gradient of ln det C
+
+
+def can_serve(aperture: Aperture | None) -> bool:
+    """The signal of a larger array fills more beams than can be kept, so the paths would have nearly all the weight."""
+    return aperture is not None and 1 < len(aperture.points) <= _MOST_SITES
 
 
 class Diffuse(NamedTuple):

@@ -1,7 +1,7 @@
 """Fits a history twice from nothing, the second time without its last measured sample.
 
 The posterior covariance is blind to a wrong set of paths, which such a hold-out fit reveals. A first fit that is
-beyond doubt is not repeated. Where they show rays that a very small array cannot resolve, both end early, as the
+beyond doubt is not repeated. Where they show rays that a small array cannot resolve, both end early, as the
 statistics of clusters will then serve.
 """
 
