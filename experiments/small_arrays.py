@@ -14,6 +14,7 @@ from jax import Array
 
 from wtmp_jax import Link, predict
 from wtmp_jax.channel import Scenario, add_noise, synthesize
+from wtmp_jax.channel.arrays import element_field
 from wtmp_jax.channel.clusters import uniforms
 from wtmp_jax.evaluation.plots import panels
 from wtmp_jax.model.wavefront import unit_vector
@@ -34,14 +35,6 @@ SCENE = Scenario(
 )
 FACTORS = {"delay spread (ns)": (30, 100, 300), "speed (m/s)": (1, 10, 30), "SNR (dB)": (0, 5, 10, 15, 20, 25)}
 PUBLISHED = {"TDD": {"CSI-4CAST": 0.128, "LLM4CP": 0.148, "PAD": 0.241}, "FDD": {"CSI-4CAST": 0.283}}
-_BEAMWIDTH_DEG, _FLOOR_DB = 65, 30
-
-
-def element_gain(direction: Array) -> Array:
-    """The amplitude toward each direction [ray, 3] of the element in TR 38.901 table 7.3-1, which faces +x."""
-    off_axis = jnp.stack([jnp.arctan2(direction[:, 1], direction[:, 0]), jnp.arcsin(direction[:, 2])])
-    loss_db = 12 * jnp.sum((jnp.rad2deg(off_axis) / _BEAMWIDTH_DEG) ** 2, 0)
-    return 10 ** (-jnp.minimum(loss_db, _FLOOR_DB) / 20)
 
 
 @partial(jax.jit, static_argnames="scene")
@@ -51,7 +44,7 @@ def both_bands(key: Array, spread_ns: float, speed_m_s: float, *, scene: Scenari
     rays, (azimuth, zenith) = scene.draw(keys[0]), np.pi * uniforms(keys[1], (2,))[0]
     rays = dataclasses.replace(
         rays,
-        gain=rays.gain * element_gain(rays.departure.direction)[:, None, None].astype(rays.gain.dtype),
+        gain=rays.gain * element_field(rays.departure.direction, (0.0,), 0.0, True)[:, :1].astype(rays.gain.dtype),
         delay_s=rays.delay_s * spread_ns * 1e-9,
         velocity=speed_m_s * unit_vector(2 * azimuth, zenith),
     )
