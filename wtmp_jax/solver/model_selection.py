@@ -28,7 +28,6 @@ from .statistics import likelihood_ratio
 from .trends import ARRAY, DEGREE, SLOTS, TONES, Trends
 
 _MOST_DISTINCT = 512  # trials of an effect: more than that are so alike that they add no false alarms
-_LEFT_OVER = 0.5 ** np.arange(4)  # of the shape of spreading or squint, where close paths have taken up the rest
 _FEWEST_ALIKE = 4  # paths: if there are so many, and all step at once, it is their common gain that does
 
 
@@ -111,17 +110,15 @@ def _physics(
     across = join(linear.T @ split(seen.by_site[:, 3]))
     expected, found = jnp.stack([along * terms.curvature[None], along * by_tone]), jnp.stack([shapes.tilt, across.imag])
     on = jnp.stack(physics)
-    expected = jnp.where(on[:, None, None], -expected, expected)[None] * _LEFT_OVER[:, None, None, None].astype(
-        floor.dtype
-    )
+    found += jnp.where(on[:, None, None], expected, 0)
     level = floor[None] + jnp.stack([shapes.steady + shapes.changing + shapes.angular, jnp.sum(across.real**2, 0)])
-    left = level[None] + jnp.sum((found[None] - expected) ** 2, 2)
-    ratios = likelihood_ratio((level + jnp.sum(found**2, 1))[None] - left, left)
-    voters = rows.active & jnp.all(rows.effect_axis < 0, 1)
-    for_change, threshold = jnp.sum(ratios, 2, where=voters[None, None]), CONFIG.threshold(1)
-    spreads, squints = on ^ (jnp.max(for_change, 0) > threshold)
+    left = level + jnp.sum((found - expected) ** 2, 1)
+    ratios = likelihood_ratio(level + jnp.sum(found**2, 1) - left, left)
+    voters, threshold = rows.active & jnp.all(rows.effect_axis < 0, 1), CONFIG.threshold(1)
+    for_spreading, for_squint = jnp.sum(ratios, 1, where=voters[None])
+    squints = for_squint > jnp.where(physics.squints, -threshold, threshold)
     # Only a simulator has squint without spreading, and the nearest sources need not be among the strong ones.
-    spreads |= squints & ~on.any() & (for_change[0, 0] > -threshold)
+    spreads = for_spreading > jnp.where(physics.spreads | (squints & ~physics.squints), -threshold, threshold)
     return Physics(spreads & problem.uses("spreading"), squints & problem.uses("squint"))
 
 
