@@ -118,7 +118,8 @@ def _physics(
     for_spreading, for_squint = jnp.sum(ratios, 1, where=voters[None])
     squints = for_squint > jnp.where(physics.squints, -threshold, threshold)
     # Only a simulator has squint without spreading, and the nearest sources need not be among the strong ones.
-    spreads = for_spreading > jnp.where(physics.spreads | (squints & ~physics.squints), -threshold, threshold)
+    presumed = jnp.where(squints == physics.squints, physics.spreads, squints)
+    spreads = for_spreading > jnp.where(presumed, -threshold, threshold)
     return Physics(spreads & problem.uses("spreading"), squints & problem.uses("squint"))
 
 
