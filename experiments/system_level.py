@@ -21,10 +21,11 @@ _CASES = {"uma": 16, "umi": 16, "rma": 4, "inh": 4}
 
 def one_drop(key: Array, scene: Scenario, methods: dict[str, Method]) -> dict[str, np.ndarray]:
     keys, link = jax.random.split(key), scene.link()
-    clean = scene.channel(scene.draw(keys[0]), np.arange(HISTORY + HORIZON))
+    rays = scene.draw(keys[0])
+    clean = scene.channel(rays, np.arange(HISTORY + HORIZON))
     h, noise = add_noise(keys[1], clean[:HISTORY], PILOT_SNR_DB), 10 ** (-PILOT_SNR_DB / 10)
     errors = {name: nmse(predict(h, link, HORIZON, method).h, clean[HISTORY:]) for name, method in methods.items()}
-    noise, rays = noise * float(np.mean(np.abs(clean[:HISTORY]) ** 2)), scene.draw(keys[0])
+    noise *= float(np.mean(np.abs(clean[:HISTORY]) ** 2))
     with jax.enable_x64():  # overlapping rays make the Fisher matrix ill-conditioned
         rays = dataclasses.replace(rays, gain=rays.gain.astype(complex))
         errors["bound"] = prediction_bound(rays, link, HISTORY, noise, _BOUND_SLOTS, doppler_rate=True)

@@ -52,13 +52,13 @@ def _offsets(draws: Array, spreads_deg: tuple[float, ...], specular: bool) -> Ar
     return jnp.pad(offsets, [(0, 0), (int(specular), 0)]) * jnp.asarray(spreads_deg, jnp.float32)[:, None]
 
 
-def _cluster_of_ray(clusters: int, rays: int, specular: bool) -> np.ndarray:
+def cluster_of_ray(clusters: int, rays: int, specular: bool) -> np.ndarray:
     return np.repeat(np.arange(clusters + specular), [1] * specular + [rays] * clusters)
 
 
 def cdl_profile(key: Array, model: str) -> Profile:
     table, rays = CDL[model], len(RAY_OFFSETS)
-    cluster = _cluster_of_ray(len(table.rows) - table.line_of_sight, rays, table.line_of_sight)
+    cluster = cluster_of_ray(len(table.rows) - table.line_of_sight, rays, table.line_of_sight)
     rows = np.array(table.rows, np.float32)[cluster]
     power = 10 ** (rows[:, 1] / 10) / np.bincount(cluster)[cluster]
     (pairing,) = uniforms(key, (4, len(table.rows) - table.line_of_sight, rays))
@@ -103,7 +103,7 @@ def random_profile(
     lags, shadows, pairing, centres, bearing = uniforms(
         key, (count,), (count,), (4, clusters, rays), (4, _PATTERNS, count), ()
     )
-    cluster = _cluster_of_ray(clusters, rays, specular)
+    cluster = cluster_of_ray(clusters, rays, specular)
     delay = jnp.sort(jnp.minimum(-jnp.log(lags), 6))
     delay -= delay[0]
     power = jnp.exp(-delay / 2) * 10 ** (0.3 * normal(shadows))

@@ -15,7 +15,7 @@ from ..model.link import Link
 from ..model.wavefront import Sources, Wavefront, unit_vector
 from .arrays import downtilt, element_field, planar_array, polarization_gain, specular_gain
 from .cdl import CDL, RAY_OFFSETS
-from .clusters import cdl_profile, random_profile, uniforms
+from .clusters import cdl_profile, cluster_of_ray, random_profile, uniforms
 from .rays import Rays, Visibility, synthesize
 from .taps import drift_terms, synthesize_clusters
 
@@ -252,4 +252,4 @@ def _clustered(scene: Scenario, key: Array, speed_kmh: Array) -> tuple[Rays, np.
         scene._velocity(heading, speed_kmh),
     )
     size = len(RAY_OFFSETS) if scene.cdl else scene.rays
-    return rays, (np.arange(count) + specular * (size - 1)) // size
+    return rays, cluster_of_ray((count - specular) // size, size, specular)

@@ -11,7 +11,7 @@ from jax import Array
 from .._numerics import LIGHT_SPEED, require, setting, times
 from ..model.wavefront import Sources, unit_vector
 from .arrays import polarization_gain, specular_gain
-from .clusters import normal, uniforms
+from .clusters import cluster_of_ray, normal, uniforms
 from .environments import ENVIRONMENTS, Environment, Statistics
 from .rays import Rays, Visibility
 from .scene import ROLL_OFF, Scenario, with_unit_gain
@@ -85,7 +85,7 @@ class SystemLevel(Scenario):
         return jnp.array([ground * jnp.cos(bearing), ground * jnp.sin(bearing), -self._drop_m], jnp.float32)
 
     def _rays(self, key: Array, speed_kmh: Array) -> tuple[Rays, np.ndarray]:
-        keys, direct, count = jax.random.split(key, 4), int(self.line_of_sight), self.ray_count
+        keys, direct, count = jax.random.split(key, 4), self.line_of_sight, self.ray_count
         spot, heading, shares, phases, leaks = uniforms(keys[0], (2,), (), (count // RAYS,), (count, 2, 2), (count,))
         user = Sources.at(self._user(spot)[None])
         azimuth, zenith, range_m = user.azimuth_deg[0], 90 - user.elevation_deg[0], user.distance_m[0]
@@ -96,7 +96,7 @@ class SystemLevel(Scenario):
         def with_direct(first: Array | float, rest: Array) -> Array:
             return jnp.concatenate([jnp.asarray(first, rest.dtype)[None], rest]) if direct else rest
 
-        cluster, slants = (np.arange(count) + direct * (RAYS - 1)) // RAYS, (self.ue_slants_deg, self.bs_slants_deg)
+        cluster, slants = cluster_of_ray(table.clusters, RAYS, direct), (self.ue_slants_deg, self.bs_slants_deg)
         power = with_direct(1 / (1 + 10 ** (-large.k_factor_db / 10)), small.power)
         gain = polarization_gain(phases, table.xpr_db[0] + table.xpr_db[1] * normal(leaks), *slants)
         if direct:
