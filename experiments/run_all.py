@@ -16,6 +16,7 @@ import radios
 import refinement
 import sensitivity
 import settings_search
+import sizes
 import small_arrays
 import streets
 import system_level
@@ -37,6 +38,7 @@ SCRIPTS = (
     radios,
     false_alarms,
     small_arrays,
+    sizes,
     expected_error,
     ablation,
     ingredients,

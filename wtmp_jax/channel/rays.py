@@ -60,8 +60,7 @@ class Rays(eqx.Module):
         visibility: None if every ray reaches the whole array.
         effects: by the name of an effect in `model/effects`, its parameters [ray, parameter]. One over the array acts
             along the array's first axis, which on an upright panel is the horizontal one, or along its second if it
-            `crosses` another. A ray with every
-            parameter at its `off` value is without the effect.
+            `crosses` another. A ray with every parameter at its `off` value is without the effect.
     """
 
     gain: Complex[Array, "*ray ue polarization"]

@@ -62,10 +62,9 @@ def _as_paths(rays: Rays, link: Link, sampling: Sampling) -> PathSet:
     for name, values in (rays.effects or {}).items():
         k, values = index_of(name), jnp.asarray(values, one.dtype)
         terms, on = terms.but(**dict(zip(EFFECTS[k].parameters, values.T, strict=True))), EFFECTS[k].is_on(values)
-        paths = paths._replace(
-            terms=terms,
-            effect_axis=paths.effect_axis.at[:, k].set(jnp.where(on, jnp.int32(bool(EFFECTS[k].crosses)), -1)),
-        )
+        own = int(bool(EFFECTS[k].crosses))
+        axis = jnp.where(on & (own < aperture.dims), jnp.int32(own), -1)
+        paths = paths._replace(terms=terms, effect_axis=paths.effect_axis.at[:, k].set(axis))
     for name, seen in ({} if rays.visibility is None else rays.visibility.by_effect()).items():
         k, along = index_of(name), seen.axis @ aperture.frame[: aperture.dims].T
         axis = jnp.argmax(jnp.abs(along), 1)

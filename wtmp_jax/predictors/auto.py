@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -24,7 +23,7 @@ from ..uncertainty.common_gain import CommonGain
 from ..uncertainty.forecast import forecast
 from ..uncertainty.predicted_error import NOISE_DOUBT, PredictedError
 from .base import Prediction, Predictor, Target
-from .baselines import Candidate, baselines, without_offsets
+from .baselines import baselines, without_offsets
 from .diffuse import Remainder, remainder
 from .doubts import doubt
 from .linear import Linear
@@ -32,9 +31,8 @@ from .paths import EVERYTHING, Paths
 
 _NO_SHARE = 1e-4  # a forecast with less weight would change the error by under a percent
 _CAUTION = 1.6  # an expected error is taken to be so much larger when a forecast is shrunk: too little costs more
-_LOST = 0.7  # the share of its error that clusters have not shrunk their forecast for, where all signal is lost
 _LEAST_TRUST = 0.1  # where only the shape of the channel can be predicted, zero would throw that away
-_OVERSURE = 4.0  # unresolved paths may have so many times the error that they expect
+_OVERSURE = 2.5  # unresolved paths may have so many times the error that they expect
 _EXPLAINED = 0.5  # the share of their first error that may be signal which no path holds
 _WORST = 1e6  # signal powers
 
@@ -76,23 +74,23 @@ class Auto(Predictor):
         layout = Layout.of(history, self.paths, geometry)
         history = frozen(layout).unclipped(layout.history._replace(response=history.response))
         main = forecast(layout, *target, noise_of(frozen(history)), clusters)
-        noise, others, rest = main.noise, {}, _no_remainder(frozen(main.h))
+        noise, rest = main.noise, _no_remainder(frozen(main.h))
         filterable = history.combiner is None and target.tones is None
         steady = without_offsets(history, main.radio) if filterable else history
         if filterable and even:
             coloured, past = _coloured(main.solution), frozen(main.past)
             rest = rarely(coloured, lambda: remainder(steady, past, horizon=len(main.h)), rest)
-        errors, best, clustered = _shown(*frozen((main.error, main.h, rest.explained, main.clusters)))
+        error, of_clusters, best, clustered = _shown(*frozen((main.error, main.h, rest.explained, main.clusters)))
+        filters = baselines(self.linear, steady, target.ahead_s, main.radio, noise, best) if filterable else {}
+        errors = frozen({"paths": error} | {name: each.error for name, each in filters.items()})
+        shares, used, error, unsynchronised = _shares(errors, of_clusters, main.paths.free_signatures, main.radio)
+        others = {name: each.forecast for name, each in filters.items()}
         if (spread := main.clusters) is not None:
-            others["clusters"] = Candidate(lambda: spread.h, errors["clusters"])
-        if filterable:
-            others |= baselines(self.linear, steady, target.ahead_s, main.radio, noise, best)
-        errors |= {name: each.error for name, each in others.items()}
-        shares, used, error, unsynchronised = _shares(frozen(errors), main.paths.free_signatures, main.radio)
+            others["clusters"] = lambda: spread.h
         first = _of_paths(main.h, rest.h, shares["paths"])
 
         def blended() -> Array:
-            futures = [each.forecast() for each in others.values()]
+            futures = [each() for each in others.values()]
             # Without a common clock, each forecast has its own idea of the phase.
             futures = rarely(unsynchronised, lambda: _in_step(futures, first, history.link), futures)
             return _added(first, futures, [shares[name] for name in others])
@@ -141,26 +139,27 @@ def _of_paths(future: Array, rest: Array, share: Array) -> Array:
 @stage
 def _shown(
     predicted: PredictedError, paths: Array, explained: Array, clusters: Diffuse | None
-) -> tuple[_ByName, Array, Array]:
-    """The error of each, what a filter has to beat, and whether the clusters have given a forecast.
+) -> tuple[Array, Array, Array, Array]:
+    """The error of paths and clusters together, the clusters' part in them, what a filter has to beat, and whether
+    the clusters have given a forecast.
 
-    Clusters are themselves the best filter for a history that they explain. The power between their forecast and
-    that of the paths is the error of one of the two, and more likely of the one that is less sure.
+    The error is that of the surer one, plus the variance of the choice between them. Clusters are themselves the best
+    filter for a history that they explain.
     """
     shown = predicted.shown() - jnp.minimum(explained, (1 - NOISE_DOUBT) * predicted.unexplained)
     if clusters is None:
-        return {"paths": shown}, shown, jnp.zeros((), bool)
-    missing = predicted.unexplained + predicted.unobserved
-    apart, given = jnp.mean(abs2(paths - clusters.h), (1, 2, 3)), jnp.isfinite(clusters.variance)
-    error = clusters.variance + missing
-    blame = 1 / (1 + (error / (_OVERSURE * shown + tiny(shown))) ** 2)
-    shown, error = jnp.minimum(shown, error) + blame * apart, error + (1 - blame) * jnp.maximum(apart - error, 0)
-    best = jnp.where(given & (missing < _EXPLAINED * error[0]), 0, jnp.minimum(shown, error))
-    return {"paths": shown, "clusters": error}, best, given[0]
+        return shown, jnp.zeros_like(shown), shown, jnp.zeros((), bool)
+    missing, given = predicted.unexplained + predicted.unobserved, jnp.isfinite(clusters.variance)
+    own, apart = clusters.variance + missing, jnp.mean(abs2(paths - clusters.h), (1, 2, 3))
+    part = jnp.nan_to_num(1 / (1 + (own / (_OVERSURE * shown + tiny(shown))) ** 2))
+    error = jnp.minimum(shown, own) + part * (1 - part) * apart
+    return error, part, jnp.where(given & (missing < _EXPLAINED * own[0]), 0, error), given[0]
 
 
 @stage
-def _shares(errors: _ByName, free_signatures: Array, radio: Radio) -> tuple[_ByName, Array, Array, Array]:
+def _shares(
+    errors: _ByName, of_clusters: Array, free_signatures: Array, radio: Radio
+) -> tuple[_ByName, Array, Array, Array]:
     """The share of each forecast, whether any but the paths has one, their error, and `radio.unsynchronised`."""
     errors = {
         name: jnp.clip(jnp.nan_to_num(x, nan=_WORST, posinf=_WORST), eps(x) ** 2, _WORST) for name, x in errors.items()
@@ -175,7 +174,8 @@ def _shares(errors: _ByName, free_signatures: Array, radio: Radio) -> tuple[_ByN
     shares = jax.nn.softmax(-2 * jnp.log(stacked), 0)
     shares = jnp.where(shares > _NO_SHARE, shares, 0)
     by_name = dict(zip(errors, shares, strict=True))
-    others = shares[np.array([name != "paths" for name in errors])].any()
+    by_name |= {"paths": by_name["paths"] * (1 - of_clusters), "clusters": by_name["paths"] * of_clusters}
+    others = jnp.stack([x for name, x in by_name.items() if name != "paths"]).any()
     return by_name, others, jnp.sum(shares * stacked, 0), radio.unsynchronised
 
 
@@ -230,7 +230,7 @@ def _shrunk(
     wrong = jnp.maximum(error - shares["paths"] * predicted.unexplained, 0)
     trust = jnp.clip(1 - _CAUTION * wrong / (signal + power), 0, 1)
     trust *= jnp.minimum(signal / (power + tiny(noise)), 1) ** jnp.minimum(2 * wrong / signal, 0.5)
-    trust = jnp.where(clustered, power / (power + _LOST * error**2 / signal + tiny(noise)), trust)
+    trust = jnp.where(clustered, power / (power + error**2 / signal + tiny(noise)), trust)
     trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), jnp.where(related, trust, 0))
     error += jnp.nan_to_num(shares["paths"] * predicted.mismatch + predicted.unsettled)
     expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)

@@ -7,7 +7,7 @@ one counts as a *round*.
 4. `blocks`: refine and prune the paths, a block at a time.
 5. `priors`: learn the priors, and mark the paths that they move.
 
-It ends when nothing is marked, or when the objective has stopped falling.
+It ends when nothing is marked, or when the objective has stopped falling. A crowded fit is reheated once before that.
 """
 
 import enum
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from .._stages import choose, possible, stage, when
+from .._stages import choose, either, possible, stage, when
 from . import gauge
 from .blocks import Sweep, swept
 from .config import CONFIG, OF_PATHS, OF_RADIO
@@ -29,7 +29,7 @@ from .priors import learned, off_their_priors
 from .problem import Data, Problem, combined
 from .residual import residual_of
 from .state import Fit, Table
-from .statistics import mostly_unresolved
+from .statistics import mostly_unresolved, poorly_resolved
 from .status import Status
 from .subspace import DelaySubspace
 from .trends import Trends
@@ -71,13 +71,13 @@ class Iterate(NamedTuple):
     before_effect: Float[Array, ""]  # the objective before an effect of paths was switched; infinite after a search
     status: Int[Array, ""]
     clutter: Float[Array, ""]  # of the last search
+    heat: Float[Array, ""]  # the least clutter that is assumed; zero until the fit is reheated
 
     @classmethod
     def first(cls, fit: Fit, phase: Phase = Phase.SEARCH) -> "Iterate":
         zero, endless = jnp.zeros((), int), jnp.full_like(fit.hyper.noise, jnp.inf)
-        return cls(
-            fit, zero + int(phase), zero, endless, zero, endless, zero + int(Status.CONVERGED), jnp.zeros_like(endless)
-        )
+        cold = jnp.zeros_like(endless)
+        return cls(fit, zero + int(phase), zero, endless, zero, endless, zero + int(Status.CONVERGED), cold, cold)
 
 
 class _Plan(NamedTuple):
@@ -106,7 +106,8 @@ def _planned(problem: Problem, state: Iterate, fit: Fit, effort: Effort, tests: 
     paid = objective < state.before_effect - CONFIG.evidence_margin
     then = jnp.where(state.phase == int(Phase.CLEAR), 2, 0).astype(int)
     tests = tests._replace(of_paths=tests.of_paths & paid)
-    return _Plan(objective, once, detect, detect & known, tests, then), Candidates.none(problem, fit)
+    test = detect & known & (state.heat <= 1)
+    return _Plan(objective, once, detect, test, tests, then), Candidates.none(problem, fit)
 
 
 @stage
@@ -137,7 +138,7 @@ def _with_new_paths(
     """The arguments of `swept`, and whether a path that would explain enough may find no room."""
     fit, sampling, least = state.fit, problem.inliers(state.fit), problem.least_energy(state.fit)
     search = state.phase == int(Phase.SEARCH)
-    clutter = jnp.where(state.phase == int(Phase.REFIT), state.clutter, found.clutter / least)
+    clutter = jnp.where(state.phase == int(Phase.REFIT), state.clutter, jnp.maximum(found.clutter / least, state.heat))
     anneal = ~plan.once & (clutter <= 1)
     table, perturbed, strongest = grown(problem, fit, found, search, anneal, state.done)
     # While strong paths are missing, precision is wasted. Among few paths, though, a step costs far less than a pass.
@@ -202,7 +203,22 @@ def _concluded(
         jnp.where(refit, state.objective, jnp.minimum(state.objective, plan.objective)),
         jnp.where(refit, state.before_effect, jnp.inf),
     )
-    return Iterate(fit, phase, state.done + 1, objective, idle, before_effect, status, sweep.clutter)
+    after = Iterate(fit, phase, state.done + 1, objective, idle, before_effect, status, sweep.clutter, state.heat)
+    return _reheated(problem, state, after, effort)
+
+
+def _reheated(problem: Problem, before: Iterate, after: Iterate, effort: Effort) -> Iterate:
+    """Tempers once more when the last rays are found, if they are crowded. Those sweeps count as no rounds.
+
+    Such rays leave weak stand-ins that hold each other in place. Tempering prunes them, and frees the others to move.
+    """
+    crowded = jnp.sum(poorly_resolved(after.fit, problem.sampling)) > 2 * CONFIG.blocks[-1]
+    allowed = ~effort.brief & ~effort.tracking & (after.done < problem.max_rounds) & problem.uses("annealing")
+    starts = (before.heat == 0) & (after.clutter <= 1) & crowded & allowed
+    hot = starts | (before.heat > 1)
+    fresh = Iterate.first(after.fit._replace(table=after.fit.table.marked(hot)))._replace(done=before.done)
+    after = either(hot, fresh._replace(clutter=after.clutter), after)
+    return after._replace(heat=jnp.where(starts, CONFIG.reheating, CONFIG.cooling * before.heat))
 
 
 def has_many_unresolved(problem: Problem, fit: Fit) -> Bool[Array, ""]:

@@ -25,7 +25,6 @@ _TRUST = 0.7  # ...and gives them this power of it, since paths that cancel have
 _SCATTER = 0.04, 0.2, 0.12  # in delay, Doppler and angle, of those that share a path
 _SPREADS = 0.25, 0.12  # usual in Doppler and in angle
 _WIDTH, _OF_DOPPLER, _OF_SPREAD = 1.0, 3.0, 0.4  # of the priors: the last is in nepers, around the clusters' mean
-_KINSHIP = 1.0  # how strongly a cluster is drawn to the Dopplers that others have
 
 
 class Clusters(NamedTuple):
@@ -136,7 +135,7 @@ class ClusterModel(NamedTuple):
         cycles = (clusters.doppler[:, None] - clusters.doppler[None]) * self.unit[1]
         gap2 = ((cycles - jnp.round(cycles)) / self.unit[1]) ** 2
         others = jnp.sum(jnp.exp(-gap2 / 2), 1) - 0.9
-        return _KINSHIP * jnp.sum(jnp.log(others)) - (squares + jnp.sum((common / _WIDTH) ** 2)) / 2
+        return jnp.sum(jnp.log(others)) - (squares + jnp.sum((common / _WIDTH) ** 2)) / 2
 
 
 def covariances(correlation: Complex[Array, "lag cluster"], z: Complex[Array, "cluster direction beam"]) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Complex, Float
 
 from .._numerics import (
@@ -121,11 +121,8 @@ def _drawn(
 
 def _forecast(model: ClusterModel, draw: _Draw, halves: _Halves, live: Array, lags: Array, tones: Array) -> Array:
     """Wiener's [site, channel, time, tone], for the `lags` [time, slot] from each sample."""
-
-    def solved(half: tuple[Array, Array]) -> Array:
-        return solve_triangular(half[0], solve_triangular(*half, lower=True), lower=True, trans="C")
-
-    w = jnp.concatenate(lax.map(solved, (draw.factors, halves.y)), 1) @ halves.back
+    w = lax.map(lambda half: cho_solve((half[0], True), half[1]), (draw.factors, halves.y))
+    w = jnp.concatenate(w, 1) @ halves.back
     w, correlation = w.reshape(len(live), -1, w.shape[1]), model.correlation(draw.clusters, lags.ravel())
     match = jnp.einsum("kjb,sbc->ksjc", draw.in_beams.conj(), times(w, live[:, None, None]))
     gains = jnp.einsum("tsk,ksjc->kjct", correlation.reshape(*lags.shape, -1), match)
