@@ -133,10 +133,12 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
 
     following = jnp.full_like(search.next, int(Hypothesis.NONE_LEFT))
     table, nonstationary = best.fit.table, best.fit.table.paths.nonstationary
-    doubt = (first | steady) & fresh & _share_cells(table, nonstationary | ~best.fit.hyper.moves, sampling)
+    untried = (first | steady) & fresh
+    doubt = untried & _share_cells(table, nonstationary | ~best.fit.hyper.moves, sampling)
     if problem.uses(*OF_PATHS):
         moving = doubt & (table.size < 4 * CONFIG.few_paths) & problem.uses("motion")
         stationary = doubt & (jnp.sum(table.power, where=nonstationary) > _MUCH * jnp.sum(table.power))
+        stationary |= untried & table.moves.any() & mostly_unresolved(best.fit, sampling)
         following = jnp.where(
             stationary, int(Hypothesis.STATIONARY), jnp.where(moving, int(Hypothesis.MOVING), following)
         )
