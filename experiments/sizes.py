@@ -15,7 +15,7 @@ from wtmp_jax.predictors import Method
 
 _HORIZON = 4
 _CELL = {"carrier_hz": 3.5e9, "speed_kmh": 60.0, "slot_s": 1e-3, "tones": 32, "ue_slants_deg": (0.0,)}
-_COLUMNS = 16  # of one row, with two polarisations, while the history is varied
+_COLUMNS = 16  # of one row, while the history is varied
 
 
 def trial(keys: Array, scene: Scenario, methods: dict[str, Method], history: int) -> dict[str, np.ndarray]:
@@ -28,8 +28,8 @@ def trial(keys: Array, scene: Scenario, methods: dict[str, Method], history: int
 
 def main(run: Run) -> None:
     scene, methods = run.scene("uma", rows=1, **_CELL), run.methods("auto", "hold")
-    histories = [HISTORY] if run.quick else [2, 3, 4, 6, 8, 16, 32, 64]
-    columns = [_COLUMNS] if run.quick else [4, 8, 16, 32, 64, 128]
+    histories = [HISTORY] if run.quick else [2, 4, 8, 16, 32, 64]
+    columns = [_COLUMNS] if run.quick else [8, 16, 32, 64, 128]
 
     def at(columns: int, history: int) -> dict[str, np.ndarray]:
         own = dataclasses.replace(scene, columns=columns)
@@ -37,7 +37,7 @@ def main(run: Run) -> None:
 
     figure, axes = panels(2)
     curves = [at(_COLUMNS, n) for n in histories], [at(n, HISTORY) for n in columns]
-    places = {"History (samples)": histories, "Antennas": [2 * n for n in columns]}
+    places = {"History (samples)": histories, "Antennas": columns}
     for each, points, (label, x) in zip(axes, curves, places.items(), strict=True):
         for name in methods:
             for ahead, line in ((1, "-"), (_HORIZON, "--")):
@@ -45,7 +45,7 @@ def main(run: Run) -> None:
                 curve(each, x, drops, name, in_db=True, label=f"{name}, {ahead} ms ahead", linestyle=line)
         doubling_axis(each, x, label)
         each.set_ylabel("NMSE (dB)")
-    axes[0].set_title(f"{2 * _COLUMNS} antennas")
+    axes[0].set_title(f"{_COLUMNS} antennas")
     axes[1].set_title(f"{HISTORY} samples")
     axes[0].legend(fontsize=9)
     run.save("sizes", figure)

@@ -19,7 +19,7 @@ from ..model.sampling import Sampling
 from ..model.terms import Terms
 from ..model.wavefront import atoms
 
-_CLUSTERS, _ATOMS = 64, 384  # the atoms serve only to find the beams
+_ATOMS = 384  # they serve only to find the beams
 _SHARE = 0.2  # a path has clusters and atoms in proportion to this power of its own power...
 _TRUST = 0.7  # ...and gives them this power of it, since paths that cancel have powers that mean little
 _SCATTER = 0.04, 0.2, 0.12  # in delay, Doppler and angle, of those that share a path
@@ -79,8 +79,8 @@ class ClusterModel(NamedTuple):
     start: Clusters
 
     @classmethod
-    def around(cls, terms: Terms, power: Array, sampling: Sampling, beams: int) -> "ClusterModel":
-        """The clusters start near these paths."""
+    def around(cls, terms: Terms, power: Array, sampling: Sampling, beams: int, count: int) -> "ClusterModel":
+        """The `count` clusters start near these paths."""
         points, tones, resolution = sampling.aperture.points, sampling.tones, sampling.resolution
         unit = jnp.concatenate([resolution.delay[None], resolution.doppler[None], resolution.cosines])
         unit = jnp.where(unit > 0, 1 / (unit + tiny(unit)), 0)
@@ -92,14 +92,14 @@ class ClusterModel(NamedTuple):
         mixture = _mixtures(times(gram(space) * gram(band), 1 / size), share**0.5, beams)
         basis = matmul(band, (space.T[:, :, None] * times(mixture, 1 / size)[:, None]).reshape(_ATOMS, -1))
 
-        found, curvature, share = _shared_out(terms, power, resolution, _CLUSTERS)
+        found, curvature, share = _shared_out(terms, power, resolution, count)
         spreads = jnp.log(jnp.array([_SPREADS[0], *[_SPREADS[1]] * terms.dims], unit.dtype))
         start = Clusters(
             jnp.log(share + tiny(share)),
             found[:, 0],
             found[:, 1],
             found[:, 2:],
-            jnp.tile(spreads, (_CLUSTERS, 1)),
+            jnp.tile(spreads, (count, 1)),
             jnp.zeros(beams, unit.dtype),
         )
         return cls(points, tones, unit, curvature, basis.conj().reshape(len(tones), -1, beams), start)
@@ -129,7 +129,7 @@ class ClusterModel(NamedTuple):
     def log_prior(self, clusters: Clusters) -> Float[Array, ""]:
         """Clusters stay near their start, have like spreads, and favour the Dopplers that others have."""
         offsets = Clusters(*(x - y for x, y in zip(clusters, self.start, strict=True)))
-        common = jnp.sum(offsets.log_spread, 0) / (_CLUSTERS + (_OF_SPREAD / _WIDTH) ** 2)
+        common = jnp.sum(offsets.log_spread, 0) / (len(offsets.delay) + (_OF_SPREAD / _WIDTH) ** 2)
         offsets = offsets._replace(log_spread=offsets.log_spread - common[None])
         squares = sum(jnp.sum((x / width) ** 2) for x, width in zip(offsets, offsets.widths(), strict=True))
         cycles = (clusters.doppler[:, None] - clusters.doppler[None]) * self.unit[1]

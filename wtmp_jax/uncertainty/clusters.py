@@ -39,11 +39,13 @@ from ..solver.result import Solution
 from .cluster_model import ClusterModel, Clusters, covariances
 from .langevin import Chain
 
-_NEWEST = 24  # samples are used: the work grows with the cube of their number
-_MOST_BEAMS, _UNKNOWNS = 48, 384  # the last is beams times samples
+_NEWEST = 16  # samples are used: the work grows with the cube of their number
+_MOST_BEAMS, _UNKNOWNS = 48, 576  # the last is beams times samples
+_FEWEST_CLUSTERS, _PER_CLUSTER = 64, 4  # more unknowns show more detail, so there is a cluster for every few
 _MOST_SITES = 64
 _DRAWS, _STEPS = 32, 6  # and the steps of the chain for each, which two halves of the channels share
-_BURN_IN = 0.2  # of the draws
+_BURN_IN = 0.35  # of the draws
+_FIRST_NOISE = 3e-3  # in a beam, of the signal. It falls to the real noise during the burn-in.
 _LEAST_NOISE = 1e-5  # in a beam, of the signal: a posterior that is any sharper takes too many steps
 _PROBES = 8  # random vectors, which stand in for C⁻¹ in the gradient of ln det C
 
@@ -153,8 +155,11 @@ def posterior(
 
     @jax.jit
     def step(chain: Chain, normal: Array) -> tuple[Chain, _Draw]:
+        # A chain that starts far from a sharp posterior would crawl.
+        early = jnp.maximum(1 - chain.steps / (_BURN_IN * steps[0] * steps[1]), 0)
+        noisier = given._replace(noise=given.noise * jnp.maximum(_FIRST_NOISE / given.noise, 1) ** early)
         probes = phasor(16 * normal[len(start) :]).reshape(shape)  # of even phase
-        draw, gradient = _drawn(model, unpacked(chain.x), given, live, probes)
+        draw, gradient = _drawn(model, unpacked(chain.x), noisier, live, probes)
         return chain.stepped(ravel_pytree(gradient)[0], width, normal[: len(start)]), draw
 
     def averaged(state: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
@@ -183,7 +188,8 @@ def diffuse(problem: Problem, solution: Solution, ahead_s: Array, tones: Array |
     samples, doppler = min(len(sampling.slots), _NEWEST), table.terms.doppler
     beams, terms = min(_UNKNOWNS // samples, _MOST_BEAMS), table.terms.but(doppler=doppler - jnp.round(doppler))
     resolution = sampling.resolution.but(doppler=TWO_PI * jnp.std(sampling.slots[-samples:]))
-    model = ClusterModel.around(terms, table.power, sampling._replace(resolution=resolution), beams)
+    count = max(beams * samples // _PER_CLUSTER, _FEWEST_CLUSTERS)
+    model = ClusterModel.around(terms, table.power, sampling._replace(resolution=resolution), beams, count)
     data = join(problem.unclipped().equalised(radio)[:, :, -samples:]).transpose(1, 2, 3, 0)
     y = matmul(data.reshape(-1, model.beams[..., 0].size), model.beams.reshape(-1, beams)).reshape(len(data), -1).T
     noise, live = hyper.noise / sampling.site_weight.sum() / sampling.tone_weight.sum(), sampling.slot_weight[-samples:]
