@@ -12,13 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from .._numerics import TWO_PI, eps, gram, matmul, phasor, times, tiny
 from ..model.sampling import Sampling
 from ..model.terms import Terms
 from ..model.wavefront import atoms
 
+_FEWEST = 64  # clusters. Past that each path has one: more would blur a sparse channel.
 _ATOMS = 384  # they serve only to find the beams
 _SHARE = 0.2  # a path has clusters and atoms in proportion to this power of its own power...
 _TRUST = 0.7  # ...and gives them this power of it, since paths that cancel have powers that mean little
@@ -40,14 +41,16 @@ class Clusters(NamedTuple):
         return Clusters(*(jnp.full_like(x, own.get(name, _WIDTH)) for name, x in zip(self._fields, self, strict=True)))
 
 
-def _shared_out(terms: Terms, power: Array, resolution: Terms, count: int) -> tuple[Array, Array, Array]:
+def _shared_out(
+    terms: Terms, power: Array, resolution: Terms, count: int, used: Array | int
+) -> tuple[Array, Array, Array]:
     """The delay, Doppler and cosines [count, column] of so many points near the paths, their curvature and power.
 
-    The strongest paths have one each in their own place.
+    The strongest paths have one each in their own place. Only the first `used` points have power.
     """
     real, weight, row = power.dtype, power**_SHARE, np.arange(count)
     own = jnp.minimum(jnp.sum(power > 0), count)
-    places = (row.astype(real) + 0.5 - own.astype(real)) / jnp.maximum(count - own, 1).astype(real) * jnp.sum(weight)
+    places = (row.astype(real) + 0.5 - own.astype(real)) / jnp.maximum(used - own, 1).astype(real) * jnp.sum(weight)
     drawn = jnp.minimum(jnp.searchsorted(jnp.cumsum(weight), places, method="compare_all"), len(weight) - 1)
     parent = jnp.where(row < own, jnp.argsort(-power)[np.minimum(row, len(power) - 1)], drawn.astype(int))
     scaled = terms.like(terms.values[parent] * resolution.values[None])
@@ -56,7 +59,8 @@ def _shared_out(terms: Terms, power: Array, resolution: Terms, count: int) -> tu
     points = jnp.column_stack([scaled.delay, scaled.doppler, scaled.cosines]) + jnp.where(
         (row < own)[:, None], 0, draws
     )
-    shares = power[parent] ** _TRUST / jnp.sum(parent[:, None] == parent[None], 1, real)
+    siblings = jnp.sum((parent[:, None] == parent[None]) & (row < used)[None], 1, real)
+    shares = jnp.where(row < used, power[parent] ** _TRUST / siblings, 0)
     return points, terms.curvature[parent], shares / (jnp.sum(shares) + tiny(shares))
 
 
@@ -77,14 +81,15 @@ class ClusterModel(NamedTuple):
     curvature: Float[Array, " cluster"]
     beams: Complex[Array, "tone site beam"]  # conjugated and scaled, so that they take an atom to at most unit norm
     start: Clusters
+    active: Bool[Array, " cluster"]
 
     @classmethod
-    def around(cls, terms: Terms, power: Array, sampling: Sampling, beams: int, count: int) -> "ClusterModel":
-        """The `count` clusters start near these paths."""
+    def around(cls, terms: Terms, power: Array, sampling: Sampling, beams: int, room: int = 0) -> "ClusterModel":
+        """The clusters start near these paths. There may be `room` for more than the fewest."""
         points, tones, resolution = sampling.aperture.points, sampling.tones, sampling.resolution
         unit = jnp.concatenate([resolution.delay[None], resolution.doppler[None], resolution.cosines])
         unit = jnp.where(unit > 0, 1 / (unit + tiny(unit)), 0)
-        found, curvature, share = _shared_out(terms, power, resolution, _ATOMS)
+        found, curvature, share = _shared_out(terms, power, resolution, _ATOMS, _ATOMS)
         found *= unit[None]
         space = times(atoms(points, jnp.column_stack([found[:, 2:], curvature])), sampling.site_weight[:, None])
         band = times(phasor(-tones[:, None] * found[None, :, 0]), sampling.tone_weight[:, None])
@@ -92,7 +97,9 @@ class ClusterModel(NamedTuple):
         mixture = _mixtures(times(gram(space) * gram(band), 1 / size), share**0.5, beams)
         basis = matmul(band, (space.T[:, :, None] * times(mixture, 1 / size)[:, None]).reshape(_ATOMS, -1))
 
-        found, curvature, share = _shared_out(terms, power, resolution, count)
+        count = max(room, _FEWEST)
+        used = jnp.clip(jnp.sum(power > 0), _FEWEST, count)
+        found, curvature, share = _shared_out(terms, power, resolution, count, used)
         spreads = jnp.log(jnp.array([_SPREADS[0], *[_SPREADS[1]] * terms.dims], unit.dtype))
         start = Clusters(
             jnp.log(share + tiny(share)),
@@ -102,7 +109,8 @@ class ClusterModel(NamedTuple):
             jnp.tile(spreads, (count, 1)),
             jnp.zeros(beams, unit.dtype),
         )
-        return cls(points, tones, unit, curvature, basis.conj().reshape(len(tones), -1, beams), start)
+        basis = basis.conj().reshape(len(tones), -1, beams)
+        return cls(points, tones, unit, curvature, basis, start, jnp.arange(count) < used)
 
     def space(self, clusters: Clusters) -> Complex[Array, "cluster direction site"]:
         """Each cluster has a few directions, with its mean and its spread along each axis."""
@@ -129,12 +137,13 @@ class ClusterModel(NamedTuple):
     def log_prior(self, clusters: Clusters) -> Float[Array, ""]:
         """Clusters stay near their start, have like spreads, and favour the Dopplers that others have."""
         offsets = Clusters(*(x - y for x, y in zip(clusters, self.start, strict=True)))
-        common = jnp.sum(offsets.log_spread, 0) / (len(offsets.delay) + (_OF_SPREAD / _WIDTH) ** 2)
-        offsets = offsets._replace(log_spread=offsets.log_spread - common[None])
+        counts = self.active.astype(self.unit.dtype)
+        common = counts @ offsets.log_spread / (counts.sum() + (_OF_SPREAD / _WIDTH) ** 2)
+        offsets = offsets._replace(log_spread=offsets.log_spread - counts[:, None] * common[None])
         squares = sum(jnp.sum((x / width) ** 2) for x, width in zip(offsets, offsets.widths(), strict=True))
         cycles = (clusters.doppler[:, None] - clusters.doppler[None]) * self.unit[1]
         gap2 = ((cycles - jnp.round(cycles)) / self.unit[1]) ** 2
-        others = jnp.sum(jnp.exp(-gap2 / 2), 1) - 0.9
+        others = jnp.where(self.active, jnp.exp(-gap2 / 2) @ counts - 0.9, 1)
         return jnp.sum(jnp.log(others)) - (squares + jnp.sum((common / _WIDTH) ** 2)) / 2
 
 

@@ -41,7 +41,7 @@ from .langevin import Chain
 
 _NEWEST = 16  # samples are used: the work grows with the cube of their number
 _MOST_BEAMS, _UNKNOWNS = 48, 576  # the last is beams times samples
-_FEWEST_CLUSTERS, _PER_CLUSTER = 64, 4  # more unknowns show more detail, so there is a cluster for every few
+_PER_CLUSTER = 4  # unknowns for each cluster that there is room for
 _MOST_SITES = 64
 _DRAWS, _STEPS = 32, 6  # and the steps of the chain for each, which two halves of the channels share
 _BURN_IN = 0.35  # of the draws
@@ -188,8 +188,8 @@ def diffuse(problem: Problem, solution: Solution, ahead_s: Array, tones: Array |
     samples, doppler = min(len(sampling.slots), _NEWEST), table.terms.doppler
     beams, terms = min(_UNKNOWNS // samples, _MOST_BEAMS), table.terms.but(doppler=doppler - jnp.round(doppler))
     resolution = sampling.resolution.but(doppler=TWO_PI * jnp.std(sampling.slots[-samples:]))
-    count = max(beams * samples // _PER_CLUSTER, _FEWEST_CLUSTERS)
-    model = ClusterModel.around(terms, table.power, sampling._replace(resolution=resolution), beams, count)
+    room = beams * samples // _PER_CLUSTER
+    model = ClusterModel.around(terms, table.power, sampling._replace(resolution=resolution), beams, room)
     data = join(problem.unclipped().equalised(radio)[:, :, -samples:]).transpose(1, 2, 3, 0)
     y = matmul(data.reshape(-1, model.beams[..., 0].size), model.beams.reshape(-1, beams)).reshape(len(data), -1).T
     noise, live = hyper.noise / sampling.site_weight.sum() / sampling.tone_weight.sum(), sampling.slot_weight[-samples:]
