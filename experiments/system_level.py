@@ -16,7 +16,7 @@ from wtmp_jax.predictors import Method
 
 _BOUND_SLOTS = 8  # farther ahead, errors are too large for a linearised bound
 # Each scenario, with its drops
-_CASES = {"uma": 16, "umi": 16, "rma": 4, "inh": 4}
+_CASES = {"uma": 16, "umi": 16, "rma": 3, "inh": 3}
 
 
 def one_drop(key: Array, scene: Scenario, methods: dict[str, Method]) -> dict[str, np.ndarray]:

@@ -230,7 +230,7 @@ def _shrunk(
     wrong = jnp.maximum(error - shares["paths"] * predicted.unexplained, 0)
     trust = jnp.clip(1 - _CAUTION * wrong / (signal + power), 0, 1)
     trust *= jnp.minimum(signal / (power + tiny(noise)), 1) ** jnp.minimum(2 * wrong / signal, 0.5)
-    trust = jnp.where(clustered, power / (power + error**2 / signal + tiny(noise)), trust)
+    trust = jnp.where(clustered, power / (power + _CAUTION * error**2 / signal + tiny(noise)), trust)
     trust = jnp.where(unsynchronised, jnp.maximum(trust, _LEAST_TRUST), jnp.where(related, trust, 0))
     error += jnp.nan_to_num(shares["paths"] * predicted.mismatch + predicted.unsettled)
     expected = jnp.where(unsynchronised, error / signal, trust * error / signal + (1 - trust) ** 2)
