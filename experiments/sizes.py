@@ -29,7 +29,7 @@ def trial(keys: Array, scene: Scenario, methods: dict[str, Method], history: int
 def main(run: Run) -> None:
     scene, methods = run.scene("uma", rows=1, **_CELL), run.methods("auto", "hold")
     histories = [HISTORY] if run.quick else [2, 4, 8, 16, 64]
-    columns = [_COLUMNS] if run.quick else [8, 16, 64, 128]
+    columns = [_COLUMNS] if run.quick else [8, 16, 64]
 
     def at(columns: int, history: int) -> dict[str, np.ndarray]:
         own = dataclasses.replace(scene, columns=columns)
