@@ -28,7 +28,7 @@ def test_with_a_full_set_of_probes_the_gradient_is_that_of_the_dense_log_posteri
     rng, link, (slots, beams) = np.random.default_rng(0), make_link(3, 2, 5), (4, 2)
     sampling = sampled(History.of(gaussian(rng, slots, 1, 6, 5), link))[2]
     terms = Terms.full(2, (3,), float, cosines=rng.uniform(-0.5, 0.5, (3, 2)), doppler=rng.uniform(-0.2, 0.2, 3))
-    model = ClusterModel.around(terms.but(delay=rng.uniform(0, 0.2, 3)), jnp.ones(3), sampling, beams)
+    model = ClusterModel.around(terms.but(delay=rng.uniform(0, 0.2, 3)), jnp.ones(3), sampling, beams, room=0)
     start, unpacked = ravel_pytree(model.start)
     point, y = start + 0.1 * rng.standard_normal(len(start)), gaussian(rng, slots * beams, 3)
     halves = clusters._Halves(jnp.asarray(y[None]), jnp.array([0.05]), jnp.eye(3))

@@ -31,7 +31,7 @@ class Visibility(NamedTuple):
     upper: Float[Array, " *ray"]
     fade: Float[Array, " *ray"]
     softness: Float[Array, " *ray"]
-    across: "Visibility | None" = None
+    across: Any = None  # another `Visibility`
 
     @classmethod
     def along(cls, axis: np.ndarray, lower: Array, upper: Array, fade: Array) -> "Visibility":

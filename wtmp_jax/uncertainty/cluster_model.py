@@ -84,7 +84,7 @@ class ClusterModel(NamedTuple):
     active: Bool[Array, " cluster"]
 
     @classmethod
-    def around(cls, terms: Terms, power: Array, sampling: Sampling, beams: int, room: int = 0) -> "ClusterModel":
+    def around(cls, terms: Terms, power: Array, sampling: Sampling, beams: int, room: int) -> "ClusterModel":
         """The clusters start near these paths. There may be `room` for more than the fewest."""
         points, tones, resolution = sampling.aperture.points, sampling.tones, sampling.resolution
         unit = jnp.concatenate([resolution.delay[None], resolution.doppler[None], resolution.cosines])
