@@ -108,3 +108,14 @@ def test_gradients_by_the_history_and_the_link_match_finite_differences(x64):
 
             expected = slope(by_one, given[k], step, 1e-4)
             assert np.sum(np.asarray(gradient[k]) * step).real == pytest.approx(expected, rel=1e-2)
+
+
+@pytest.mark.parametrize("nudge", range(6))
+def test_a_user_beside_its_ground_image_is_not_taken_for_blocked(nudge):
+    """Their beat passes for a blockage early in the fit. Whether that lasts depends on the last bits of the data."""
+    key = jax.random.split(jax.random.key(0), 8)[5]
+    clean = SCENE.channel(SCENE.draw(key), np.arange(HISTORY + HORIZON))
+    h = add_noise(jax.random.key(nudge), add_noise(jax.random.fold_in(key, 9), clean[:HISTORY], 20), 80)
+    model = fit(h, LINK)
+    assert not model.paths.step_db[model.paths.active].any()
+    assert error_db(model.at(AHEAD_S), np.asarray(clean[HISTORY:]))[-1] < -20

@@ -50,12 +50,12 @@ def test_they_can_be_left_out_and_are_where_paths_are_resolved():
 
 
 @pytest.mark.usefixtures("own_shapes")
-def test_an_array_that_can_resolve_the_rays_gets_a_full_fit():
+def test_an_array_that_can_resolve_the_rays_predicts_below_the_noise():
     link, errors = make_link(8, 4, 24), []
-    for seed in range(3):
+    for seed in range(10):  # rounding moves one drop by up to 7 dB
         h, future = World.clustered(seed, 5, 12, distance_m=np.full(60, 1e6), speed=20).episode(link, 30)
         errors.append(error_db(predict(h, link, 4).h, future[:4]))
-    assert np.mean(errors) < -26
+    assert np.mean(errors) < -30
 
 
 @pytest.mark.usefixtures("own_shapes")
@@ -81,10 +81,10 @@ def test_real_phase_errors_are_still_found():
 
 def test_they_stay_finite_with_less_noise_than_single_precision_can_add(monkeypatch):
     given = []
-    monkeypatch.setattr(forecast, "diffuse", lambda *arguments: given.append(diffuse(*arguments)) or given[0])
-    h, future = rich(0, speed=1, snr_db=90)
-    result = predict(h, LINK, 4)
-    assert np.max(given[0].variance[:4]) < 0.1 and error_db(result.h, future[:4])[0] < -45
+    monkeypatch.setattr(forecast, "diffuse", lambda *arguments: given.append(diffuse(*arguments)) or given[-1])
+    episodes = (rich(seed, speed=1, snr_db=90) for seed in range(4))
+    errors = [error_db(predict(h, LINK, 4).h, future[:4])[0] for h, future in episodes]
+    assert np.max([each.variance[:4] for each in given]) < 0.1 and np.mean(errors) < -50
 
 
 def test_the_other_methods_stand_in_if_they_fail(monkeypatch):
