@@ -115,9 +115,8 @@ def _going(state: Iterate, search: Search) -> Bool[Array, ""]:
     )
     lost = (stationary | moving) & (size > jnp.where(stationary, _STAND_INS, 1) * search.fit.table.size)
     lost |= search.tries(Hypothesis.STEADY) & (size > 2 * search.fit.table.size)
-    # Without an effect it could only find the best fit again, unless that one has an effect, which may be false.
-    plain = jnp.all(state.fit.table.effect_axis < 0) & jnp.all(search.fit.table.effect_axis < 0)
-    lost |= search.tries(Hypothesis.MERGED) & (state.done >= 2) & plain
+    regrown = (size >= search.fit.table.size) & jnp.all(state.fit.table.effect_axis < 0)  # to the best fit again
+    lost |= search.tries(Hypothesis.MERGED) & (state.done >= 2) & regrown
     return (state.phase != int(Phase.DONE)) & ~lost & (state.fit.hyper.moves | ~moving)
 
 
