@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from . import _mappings
-from ._numerics import compiled, is_traced, renewed
+from ._numerics import compiled, is_traced, renewed, zeros_like_result
 
 _Args = ParamSpec("_Args")
 _Out = TypeVar("_Out")
@@ -29,13 +29,14 @@ _JAX_0_10 = jax.__version__.startswith("0.10.")
 # XLA's defaults double the compile time and gain nothing.
 CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 CPU_OPTIONS |= {"xla_cpu_use_fusion_emitters": False} if _JAX_0_10 else {}
+# XLA would compile and time several versions of each of thousands of small kernels, and stall on some.
+GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 def quick_options() -> dict[str, Any]:
-    """`CPU_OPTIONS` on a CPU, less those that XLA_FLAGS names. This starts the backend."""
-    if jax.default_backend() != "cpu":
-        return {}
-    options = CPU_OPTIONS | ({"xla_cpu_parallel_codegen_split_count": 4} if _JAX_0_10 else {})
+    """Those of the default device, less those that XLA_FLAGS names. This starts the backend."""
+    on_cpu = CPU_OPTIONS | ({"xla_cpu_parallel_codegen_split_count": 4} if _JAX_0_10 else {})
+    options = {"cpu": on_cpu, "gpu": GPU_OPTIONS}.get(jax.default_backend(), {})
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
@@ -95,14 +96,9 @@ def possible(flag: Any) -> bool:
     return is_traced(flag) or any(np.any(x) for x in jax.device_get(jax.tree.leaves(flag)))
 
 
-def choose(index: Any, branches: Sequence[Callable[[], _Out]]) -> _Out:
-    return lax.switch(index, branches) if is_traced(index) else branches[int(index)]()  # type: ignore[no-any-return]
-
-
-def when(flag: Any, then: Callable[[], _Out], otherwise: _Out) -> _Out:
-    if is_traced(flag):
-        return lax.cond(flag, then, lambda: otherwise)  # type: ignore[no-any-return]
-    return then() if flag else otherwise
+def _in_lockstep() -> bool:
+    """Whether `vmap` runs the members of a batch through the fit together. See `undifferentiated_loop`."""
+    return jax.default_backend() != "cpu"
 
 
 @custom_vmap
@@ -117,7 +113,27 @@ def _in_any_of_a_batch(_size: int, _batched: list[bool], flag: Array) -> tuple[A
 
 def rarely(flag: Any, then: Callable[[], _Out], otherwise: _Out) -> _Out:
     """As `when`. Under `vmap`, which would run both branches, `then` is skipped if no member of the batch needs it."""
-    return when(_in_any(flag) if is_traced(flag) else flag, lambda: when(flag, then, otherwise), otherwise)
+    if not is_traced(flag):
+        return then() if flag else otherwise
+    return lax.cond(_in_any(flag), lambda: lax.cond(flag, then, lambda: otherwise), lambda: otherwise)  # type: ignore[no-any-return]
+
+
+def when(flag: Any, then: Callable[[], _Out], otherwise: _Out) -> _Out:
+    if is_traced(flag) and not _in_lockstep():
+        return lax.cond(flag, then, lambda: otherwise)  # type: ignore[no-any-return]
+    return rarely(flag, then, otherwise)
+
+
+def choose(index: Any, branches: Sequence[Callable[[], _Out]]) -> _Out:
+    if not is_traced(index):
+        return branches[int(index)]()
+    if not _in_lockstep():
+        return lax.switch(index, branches)  # type: ignore[no-any-return]
+    first = jax.jit(lambda: branches[0]())  # traced once
+    result: _Out = zeros_like_result(first)
+    for k, branch in enumerate(branches):
+        result = rarely(jnp.clip(index, 0, len(branches) - 1) == k, branch if k else first, result)
+    return result
 
 
 def repeat(going: Callable[[_State], Any], step: Callable[[_State], _State], state: _State) -> _State:
@@ -146,7 +162,7 @@ def undifferentiated_loop(function: Callable[..., _Out], *args: Any) -> _Out:
     if not is_traced(args):
         return function(*args)
     precise = jax.default_matmul_precision("highest")(function)  # `vmap` calls it again, and outside any driver
-    mapped = sequential_vmap(precise) if jax.default_backend() == "cpu" else function
+    mapped = function if _in_lockstep() else sequential_vmap(precise)
     return mapped(*lax.stop_gradient(args))  # type: ignore[no-any-return]
 
 

@@ -63,7 +63,7 @@ def _drop_damaged_entries(folder: Path) -> None:
 
 
 def prepare(short_run: bool = True) -> None:
-    """Keep compiled programs between runs, and set the CPU up for them. Call this before JAX first computes.
+    """Keep compiled programs between runs, and set the device up for them. Call this before JAX first computes.
 
     For a short run, compile time counts for more than run time. The user's own XLA_FLAGS are left alone.
     """
@@ -71,9 +71,11 @@ def prepare(short_run: bool = True) -> None:
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would read those
     import_module("scipy.linalg")  # JAX takes its LAPACK from here, and it must be loaded to be limited
     threadpool_limits(1, "blas")  # idle BLAS threads spin, and take a third of XLA's speed
-    if not entry_points(group="jax_plugins") and not find_spec("libtpu"):
-        flags = [f"--{name}={value}".lower() for name, value in _stages.CPU_OPTIONS.items()]
-        if short_run:
+    if not find_spec("libtpu"):
+        on_gpu = bool(entry_points(group="jax_plugins"))
+        options = _stages.GPU_OPTIONS if on_gpu else _stages.CPU_OPTIONS
+        flags = [f"--{name}={value}".lower() for name, value in options.items()]
+        if short_run and not on_gpu:
             flags.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops")
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))
     if not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder()):

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
 from .._numerics import QUARTER_TURNS, TWO_PI, join, split, times, tiny
+from .._stages import when
 from ..model.effects import EFFECTS
 from ..model.paths import MOST_NONSTATIONARY, Physics, Wave, time_factor
 from ..model.sampling import Sampling
@@ -233,7 +234,7 @@ def selected(
     if problem.uses(*OF_PATHS, "spreading", "squint"):
         common = shown[SLOTS] | (radio.fits_samples & ~settled)
         tested = partial(_with_effects, problem, fit, seen, trends, index, jnp.sum(residual**2), common, of_samples)
-        chosen, found, all_step = lax.cond(of_paths, tested, lambda: (fit, found, found))
+        chosen, found, all_step = when(of_paths, tested, (fit, found, found))
         shown |= all_step & (np.arange(3) == SLOTS)
     freed = shown[SLOTS] & radio.fits_samples & settled & ~radio.free_samples & jnp.all(radio.sample_gain.imag == 0)
     radio = radio._replace(fitted=radio.fitted | (shown & ~found), free_samples=radio.free_samples | freed)

@@ -10,10 +10,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
 from .._numerics import times, tiny
+from .._stages import when
 from ..model.effects import EFFECTS
 from ..model.motion import constant_velocity_rate, radial_angular_rate
 from ..model.paths import MOST_NONSTATIONARY, exponent
@@ -203,7 +204,7 @@ def _hyperparameters(problem: Problem, fit: Fit, before: Table, votes: Array, wi
     (table, hyper, radio), sampling = fit, problem.sampling
     (mean, width), clock = _shared_priors(problem, fit, votes), jnp.zeros_like(hyper.clock)
     if with_offsets:
-        clock = lax.cond(radio.fits_samples, lambda: clock_offset(fit, sampling, votes), lambda: clock)
+        clock = when(radio.fits_samples, lambda: clock_offset(fit, sampling, votes), clock)
         # If the samples' timing was fitted to drifts that the sweep has since moved to a new clock, the data point back
         # to the old one. To follow them would swap the two for ever.
         lags = jnp.any(radio.sample_delay != 0) & (2 * jnp.sum(off_their_priors(before, ("drift",))) > before.size)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import NEPERS_PER_DB, TWO_PI, abs2, phasor, times, tiny
+from .._stages import when
 from ..estimation.found import AMBIGUITY, FoundPaths
 from ..model import Link, Sources
 from ..model.effects import EFFECTS, index_of
@@ -109,7 +110,7 @@ def report(fit: Fit, paths: PathSet, sampling: Sampling, link: Link) -> FoundPat
     (*_, doppler, sure), period = Aliases.of(fit._replace(table=table), sampling), sampling.pattern.doppler_period
     in_step = ~fit.radio.out_of_step  # or all Dopplers share an unknown offset
     matters = hyper.drifts & in_step & jnp.any((sure | moves) & table.active)
-    absolute = lax.cond(matters, lambda: delays_are_absolute(fit, sampling), lambda: jnp.zeros_like(hyper.noise))
+    absolute = when(matters, lambda: delays_are_absolute(fit, sampling), jnp.zeros_like(hyper.noise))
     sure &= table.active & (absolute > SURE)
     doppler = jnp.where(sure, doppler, terms.doppler - period * jnp.round(terms.doppler / period))
     paths = at_alias(paths, doppler, sampling)

@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Complex, Float
 
 from .._numerics import abs2, as_real, cholesky, eps, gram, phasor, times
+from .._stages import when
 from ..model.fisher import on_rows
 from ..model.paths import PathSet, Physics, Wave, time_factor, time_features
 from ..model.sampling import Sampling
@@ -38,7 +39,7 @@ class DelaySubspace(NamedTuple):
             products = gram(times(basis[None, None], cells[..., None]))
             return solve_triangular(cholesky(products + 100 * eps(basis) * identity), identity, lower=True)
 
-        return cls(basis, lax.cond(gapped, whitener, lambda: identity), gapped)
+        return cls(basis, when(gapped, whitener, identity), gapped)
 
     def around(self, delay: Float[Array, ""], sampling: Sampling) -> "DelaySubspace":
         return self._replace(basis=self.basis * phasor(-delay * sampling.tones)[:, None])
@@ -52,7 +53,7 @@ class DelaySubspace(NamedTuple):
             each = local.reshape(len(local), len(matrices), -1, *local.shape[2:])
             return jnp.einsum("nkctd,ktde->nkcte", each, as_real(matrices)).reshape(local.shape)
 
-        return lax.cond(self.gapped, apply, lambda: local)  # type: ignore[no-any-return]
+        return when(self.gapped, apply, local)
 
     def project(self, data: Data) -> Projected:
         """For data that are zero where not measured."""
@@ -73,9 +74,7 @@ class DelaySubspace(NamedTuple):
         time = time_factor(sampling, paths, nonstationary, tones_first=True)[:, None]
         time = times(time, cells.transpose(2, 0, 1)[..., None])
         local = (both @ time.reshape(len(time), -1)).reshape(2, -1, *time.shape[1:])
-        local = lax.cond(
-            self.gapped, lambda: jnp.einsum("kted,sdktp->sektp", self.whitener[users], local), lambda: local
-        )
+        local = when(self.gapped, lambda: jnp.einsum("kted,sdktp->sektp", self.whitener[users], local), local)
         features = [
             time_features(sampling, paths, local[0, :, k], local[1, :, k], nonstationary) for k in range(len(cells))
         ]

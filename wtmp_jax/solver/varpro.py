@@ -19,6 +19,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Bool, Complex, Float
 
 from .._numerics import abs2, cholesky, diagonal, eps, gram, plus_diagonal, split, zeros_like_result
+from .._stages import choose
 from ..model.fisher import by_user, for_users, jacobian_gram, matched, scores, weighted
 from ..model.paths import Physics, confined, space_slopes
 from ..model.sampling import Sampling
@@ -125,7 +126,8 @@ class Block:
             )
             return jnp.pad(products, [(0, 0), *2 * [(0, layout.width - short.width), (0, 0)]])
 
-        return lax.cond(jnp.any(self.rows.active[:, None] & (self.rows.effect_axis >= 0)), whole, without_effects)  # type: ignore[no-any-return]
+        any_effect = jnp.any(self.rows.active[:, None] & (self.rows.effect_axis >= 0))
+        return choose(any_effect.astype(int), [without_effects, lambda: whole()])
 
     @property
     def prior_precision(self) -> Float[Array, " unknown"]:
