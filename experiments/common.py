@@ -1,11 +1,7 @@
 """The command line of every experiment, and where its numbers and its plot go."""
 
 import argparse
-import contextlib
 import dataclasses
-import hashlib
-import importlib
-import inspect
 import sys
 import sysconfig
 from collections.abc import Callable, Mapping, Sequence
@@ -17,14 +13,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from added import Added
 from jax import Array
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from wtmp_jax import Wtmp, predict
+from wtmp_jax import Wtmp
 from wtmp_jax._cores import make_room
 from wtmp_jax._notice import InputError
 from wtmp_jax.channel import Scenario, Street, SystemLevel, scenario
+from wtmp_jax.cli.methods import imported, report
 from wtmp_jax.evaluation.plots import style
 from wtmp_jax.io import read_sweep, sweep
 from wtmp_jax.io.display import save_plot
@@ -64,7 +62,9 @@ _NEWER = (
 
 
 def _describe(value: Any) -> Any:
-    """A setting in plain JSON. A function stands as its name and a hash of its source."""
+    """A setting in plain JSON."""
+    if isinstance(value, Added):
+        return value.name
     if dataclasses.is_dataclass(value):
         fields = [f for f in dataclasses.fields(value) if f.name not in _NEWER or getattr(value, f.name) != f.default]
         return {"type": type(value).__name__, **{f.name: _describe(getattr(value, f.name)) for f in fields}}
@@ -72,20 +72,7 @@ def _describe(value: Any) -> Any:
         return {name: _describe(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_describe(item) for item in value]
-    if callable(value) and hasattr(value, "__qualname__"):
-        return f"{value.__qualname__} {hashlib.sha256(inspect.getsource(value).encode()).hexdigest()[:12]}"
     return value
-
-
-def _fingerprint(method: Method, files: Sequence[str], scene: Scenario) -> str:
-    """Changes with the program that a predictor compiles to, and with the user's modules that it may call."""
-    digest, link = hashlib.sha256(), scene.link()
-    h = jax.ShapeDtypeStruct((HISTORY, scene.ue_antennas, len(link.bs_positions), scene.tones), "complex64")
-    with contextlib.suppress(Exception):  # it may be written for other shapes, and then fails where it is run
-        digest.update(jax.jit(lambda h: predict(h, link, HORIZON, method).h).lower(h).as_text().encode())
-    for file in files:
-        digest.update(Path(file).read_bytes())
-    return digest.hexdigest()[:12]
 
 
 class Run(eqx.Module):
@@ -97,7 +84,7 @@ class Run(eqx.Module):
     seed: int
     plot_only: bool
     fresh: bool
-    added: dict[str, Method]
+    added: dict[str, Added]
     files: Sequence[str] = ()  # of the modules that came with those
 
     @property
@@ -137,9 +124,9 @@ class Run(eqx.Module):
             "usual_pilot_snr_db": PILOT_SNR_DB,
         }
         if self.added:
-            common["added"] = {
-                name: _fingerprint(method, self.files, self.scene()) for name, method in self.added.items()
-            }
+            scene = self.scene()
+            probe = self.files, scene.link(), (HISTORY, scene.ue_antennas, scene.columns * scene.rows, scene.tones)
+            common["added"] = {name: method.fingerprint(*probe, HORIZON) for name, method in self.added.items()}
         described = _describe(common | settings)
         if self.plot_only:
             saved, results = read_sweep(path)
@@ -152,7 +139,11 @@ class Run(eqx.Module):
             path.unlink(missing_ok=True)
         batch = -(-jax.device_count() // settings.get("users", 1))
         drops = self.drops or (2 if self.quick else drops)
-        return sweep(partial(trial, **settings), path, drops=drops, settings=described, seed=self.seed, batch=batch)
+        results = sweep(partial(trial, **settings), path, drops=drops, settings=described, seed=self.seed, batch=batch)
+        for label, method in self.added.items():
+            if any(np.isnan(rows).any() for key, rows in results.items() if key.split()[0] == label):
+                method.failure = method.failure or f"{method.name} failed in the run that made {path}"
+        return results
 
     def save(self, name: str, figure: Figure) -> None:
         if jax.process_index() == 0:
@@ -190,15 +181,6 @@ def doubling_axis(axes: Axes, values: Sequence[int], label: str) -> None:
 def split(keys: Array, parts: int) -> Array:
     """[drop·part]."""
     return jax.vmap(lambda key: jax.random.split(key, parts))(keys).reshape(-1)
-
-
-def _imported(name: str) -> Method:
-    module, _, attribute = name.partition(":")
-    sys.path.append(str(Path.cwd()))
-    try:
-        return getattr(importlib.import_module(module), attribute)  # type: ignore[no-any-return]
-    except (ImportError, AttributeError) as error:
-        raise InputError(f"--add takes MODULE:FUNCTION, and cannot load {name!r}: {error}") from error
 
 
 def _source_files() -> set[str]:
@@ -248,7 +230,11 @@ def launch(*experiments: Callable[[Run], None], compares: bool = True) -> None:
         out = options.out or Path("results", "quick" if options.quick else "")
         out.mkdir(parents=True, exist_ok=True)
         before = _source_files()
-        added = {name.partition(":")[2]: _imported(name) for name in options.add}
+        short = [name.rpartition(":")[2] for name in options.add]
+        labels = (
+            short if len({*short, *PREDICTORS, *LABELS}) == len({*PREDICTORS, *LABELS}) + len(short) else options.add
+        )
+        added = {label: Added(name, imported(name)) for label, name in zip(labels, options.add, strict=True)}
         run = Run(
             out,
             options.quick,
@@ -261,6 +247,7 @@ def launch(*experiments: Callable[[Run], None], compares: bool = True) -> None:
         )
         for experiment in experiments:
             experiment(run)
+        report({name: method.failure for name, method in added.items() if method.failure}, kept=True)
     except (InputError, OSError) as error:
         parser.exit(2, f"error: {error}\n")
     except KeyboardInterrupt:

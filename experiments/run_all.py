@@ -1,4 +1,4 @@
-"""Runs every experiment but the benchmark."""
+"""Runs every experiment that draws a figure of the docs, but for the suites."""
 
 import ablation
 import analysis
@@ -14,12 +14,14 @@ import ingredients
 import long_history
 import radios
 import refinement
+import robust_precoding
 import sensitivity
 import settings_search
 import sizes
 import small_arrays
 import streets
 import system_level
+import trained
 from common import launch
 
 SCRIPTS = (
@@ -38,6 +40,8 @@ SCRIPTS = (
     radios,
     false_alarms,
     small_arrays,
+    trained,
+    robust_precoding,
     sizes,
     expected_error,
     ablation,

@@ -12,42 +12,23 @@ import numpy as np
 from common import HISTORY, Run, curve, interval, launch
 from jax import Array
 
-from wtmp_jax import Link, predict
+from wtmp_jax import predict
 from wtmp_jax.channel import Scenario, add_noise, synthesize
-from wtmp_jax.channel.arrays import element_field
-from wtmp_jax.channel.clusters import uniforms
+from wtmp_jax.comparison.recipes import uplink_rays
+from wtmp_jax.comparison.suites import CSI_4CAST_SCENE
 from wtmp_jax.evaluation.plots import panels
-from wtmp_jax.model.wavefront import unit_vector
 from wtmp_jax.predictors import Method
 
 STEPS, DUPLEX_HZ = 4, 13.5e6  # the downlink lies so far above the uplink
-SCENE = Scenario(
-    columns=4,
-    rows=4,
-    bs_slants_deg=(-45.0, 45.0),
-    ue_slants_deg=(0.0,),
-    carrier_hz=2.4e9,
-    tones=300,
-    tone_spacing_hz=30e3,
-    slot_s=2.352e-3,
-    distance_m=None,
-    delay_spread_s=1.0,
-)
+SCENE = CSI_4CAST_SCENE
 FACTORS = {"delay spread (ns)": (30, 100, 300), "speed (m/s)": (1, 10, 30), "SNR (dB)": (0, 5, 10, 15, 20, 25)}
 PUBLISHED = {"TDD": {"CSI-4CAST": 0.128, "LLM4CP": 0.148, "PAD": 0.241}, "FDD": {"CSI-4CAST": 0.283}}
 
 
 @partial(jax.jit, static_argnames="scene")
 def both_bands(key: Array, spread_ns: float, speed_m_s: float, *, scene: Scenario) -> Array:
-    """[band, time, ue, bs, tone]. The zenith and the azimuth of the user's heading are both uniform."""
-    keys, link = jax.random.split(key), scene.link()
-    rays, (azimuth, zenith) = scene.draw(keys[0]), np.pi * uniforms(keys[1], (2,))[0]
-    rays = dataclasses.replace(
-        rays,
-        gain=rays.gain * element_field(rays.departure.direction, (0.0,), 0.0, True)[:, :1].astype(rays.gain.dtype),
-        delay_s=rays.delay_s * spread_ns * 1e-9,
-        velocity=speed_m_s * unit_vector(2 * azimuth, zenith),
-    )
+    """[band, time, ue, bs, tone]."""
+    rays, link = uplink_rays(scene, key, jnp.float32(spread_ns * 1e-9), jnp.float32(speed_m_s)), scene.link()
     links = link, dataclasses.replace(link, subcarrier_hz=link.subcarrier_hz + DUPLEX_HZ)
     return jnp.stack([synthesize(rays, each, np.arange(HISTORY + STEPS), delay_drift=False) for each in links])
 
@@ -56,11 +37,6 @@ def scores(forecast: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     """The published figure, a mean of one ratio for each antenna and step, and one ratio for the whole channel."""
     error, power = (np.sum(np.abs(x) ** 2, -1) for x in (forecast - truth, truth))
     return np.mean(error / power), error.sum() / power.sum()
-
-
-@partial(jax.jit, static_argnames=("method", "shift_hz"))
-def _forecast(history: Array, link: Link, method: Method, shift_hz: float) -> Array:
-    return predict(history, link, STEPS, method, shift_hz=shift_hz).h
 
 
 def _drop(
@@ -76,7 +52,7 @@ def _drop(
             for duplex, band in zip(PUBLISHED, bands, strict=True):
                 if duplex == "TDD" or name == "auto":  # the others refuse another band
                     start, shift_hz = time.perf_counter(), DUPLEX_HZ if duplex == "FDD" else 0.0
-                    forecast = np.asarray(_forecast(history, link, method, shift_hz))
+                    forecast = np.asarray(predict(history, link, STEPS, method, shift_hz=shift_hz).h)
                     row = *scores(forecast, band[HISTORY:]), time.perf_counter() - start
                     results.setdefault(f"{name} {duplex}", []).append(row)
     return results

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from added import Added
 from common import HISTORY, HORIZON, PILOT_SNR_DB, Run, curve, launch
 from jax import Array
 
@@ -34,9 +35,11 @@ def trial(keys: Array, scenes: dict[str, Scenario], methods: dict[str, Method]) 
     results: dict[str, np.ndarray] = {}
     for index, (title, scene) in enumerate(scenes.items()):
         own = jax.vmap(jax.random.fold_in, (0, None))(keys, index)
-        results |= {
-            f"{k} on {title}": x for k, x in sharded_map(one_street, own, scene, tuple(methods.items())).items()
-        }
+        added = tuple(item for item in methods.items() if isinstance(item[1], Added))
+        found = sharded_map(one_street, own, scene, tuple(item for item in methods.items() if item not in added))
+        on_host = [one_street(key, scene, added) for key in own] if added else []
+        found |= {name: np.stack([drop[name] for drop in on_host]) for name, _ in added}
+        results |= {f"{name} on {title}": x for name, x in found.items()}
     return results
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from added import Added
 from common import HISTORY, HORIZON, PILOT_SNR_DB, Run, curve, split, usual_drops
 from jax import Array
 from matplotlib.axes import Axes
@@ -40,9 +41,16 @@ def _forecast(user: Users, link: Link, method: Method) -> tuple[Array, Array]:
     return future[-1], nmse(future, user[1])
 
 
+def _forecasts(users: Users, link: Link, method: Method) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(method, Added):
+        return sharded_map(_forecast, users, link, method)  # type: ignore[no-any-return]
+    last, error = zip(*(_forecast(user, link, method) for user in zip(*users, strict=True)), strict=True)
+    return np.stack(last), np.stack(error)
+
+
 def errors(users: Users, scene: Scenario, methods: Mapping[str, Method]) -> dict[str, np.ndarray]:
     """The NMSE [user, horizon] of each method."""
-    return {name: sharded_map(_forecast, users, scene.link(), method)[1] for name, method in methods.items()}
+    return {name: _forecasts(users, scene.link(), method)[1] for name, method in methods.items()}
 
 
 def final_errors(points: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
@@ -70,7 +78,7 @@ def efficiencies(
     truth = everyone[1][:, -1].reshape(len(keys), users, *everyone[1].shape[2:])
     results = {"stationary": _efficiency(truth, truth)}
     for name, method in methods.items():
-        known, error = sharded_map(_forecast, everyone, scene.link(), method)
+        known, error = _forecasts(everyone, scene.link(), method)
         results[name] = _efficiency(known.reshape(truth.shape), truth)
         results[f"{name} nmse"] = error[:, -1].reshape(len(keys), users).mean(1)
     return results

@@ -5,14 +5,14 @@ import sys
 import pytest
 
 from wtmp_jax import _cores
-from wtmp_jax.cli.progress import on_all_cores
+from wtmp_jax.cli.threads import on_all_cores
 
 # Without room, this hangs on two cores: both threads of the pool wait in a batched factorisation.
 SIDE_BY_SIDE = """
 import sys
 import wtmp_jax.cli as cli
 import jax, jax.numpy as jnp
-from wtmp_jax.cli.progress import on_all_cores
+from wtmp_jax.cli.threads import on_all_cores
 
 @jax.jit
 def work(x):

@@ -8,11 +8,14 @@ from pathlib import Path
 
 import common
 import jax
+import networks
 import numpy as np
 import pytest
 import run_all
 import small_arrays
+import trials
 from benchmarks import report
+from helpers import gaussian, make_link
 
 MINE = """
 import jax.numpy as jnp
@@ -96,3 +99,47 @@ def test_the_performance_table_is_that_of_the_result_file():
     assert "| a | 250 ms (200 to 300) | slow, 2 s | 8.0× as fast |  | 1.5 GB |" in report.table(
         {"parts": {"": {"a": row}}}
     )
+
+
+NUMPY = """
+import numpy as np
+
+def plain(h, link, horizon):
+    return np.tile(np.asarray(h)[-1], (horizon, 1, 1, 1))
+
+def traced(h, link, horizon):
+    return h.at[:].set(h[-1])[:1].repeat(horizon, 0)
+
+def faulty(h, link, horizon):
+    raise RuntimeError("no weights")
+"""
+
+
+def test_added_predictors_may_be_numpy_and_one_that_fails_costs_no_other(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.setattr(sys, "argv", ["x", "--quick", *(f"--add=in_numpy:{x}" for x in ("plain", "traced", "faulty"))])
+    (tmp_path / "in_numpy.py").write_text(NUMPY)
+    results = {}
+
+    def trial(keys, scene, methods):
+        return trials.errors(trials.simulate(keys, scene), scene, methods)
+
+    with pytest.raises(SystemExit, match="2"):
+        common.launch(
+            lambda run: results.update(run.sweep("a", trial, 1, scene=run.scene("sparse"), methods=run.methods("hold")))
+        )
+    assert "in_numpy:faulty raised RuntimeError at in_numpy.py line 11: no weights" in capsys.readouterr().err
+    np.testing.assert_allclose([results["plain"], results["traced"]], [results["hold"]] * 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [networks.Recurrent, networks.Transformer])
+def test_a_network_learns_to_continue_a_wave(kind):
+    link, rng = make_link(4, 1, 4), np.random.default_rng(0)
+    turns = rng.uniform(-0.1, 0.1, (40, 1, 1, 1, 1)) * np.arange(6)[:, None, None, None]
+    h = (gaussian(rng, 40, 1, 1, 4, 4) * np.exp(2j * np.pi * turns)).astype(np.complex64)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        data = networks.examples(jax.random.key(0), [(x[:4], x[4:]) for x in h[:32]], link)
+        forecast = networks.as_predictor(networks.trained(kind, jax.random.key(1), data, 120))
+        errors = np.array([forecast(x[:4], link, 2) - x[4:] for x in h[32:]])
+    assert np.mean(abs(errors) ** 2) < 0.03 * np.mean(abs(h) ** 2)  # holding the last sample scores 0.3

@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import channel, estimation, evaluation, io, transforms
+    from .comparison import Comparison, benchmark
     from .model import Link, Pilots, Radio
     from .predictors import (
         Auto,
         ChannelModel,
         Hold,
+        Kalman,
         Linear,
+        Mdmp,
         Pad,
         Paths,
         Prediction,
@@ -25,9 +28,12 @@ if TYPE_CHECKING:
 __all__ = [
     "Auto",
     "ChannelModel",
+    "Comparison",
     "Hold",
+    "Kalman",
     "Linear",
     "Link",
+    "Mdmp",
     "Pad",
     "Paths",
     "Pilots",
@@ -36,6 +42,7 @@ __all__ = [
     "Status",
     "Tracker",
     "Wtmp",
+    "benchmark",
     "calibrate",
     "channel",
     "estimation",
@@ -53,7 +60,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name in ("channel", "estimation", "evaluation", "io", "transforms"):
         return import_module(f".{name}", __name__)
-    homes = (import_module(f".{home}", __name__) for home in ("model", "predictors"))
+    homes = (import_module(f".{home}", __name__) for home in ("model", "predictors", "comparison"))
     return globals().setdefault(name, next(getattr(home, name) for home in homes if name in home.__all__))
 
 

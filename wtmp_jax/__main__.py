@@ -9,9 +9,8 @@ from ._interrupt import exit_on_interrupt
 def script() -> None:
     exit_on_interrupt()  # first, because the imports below take seconds
 
-    from ._cores import cores, make_room
+    from ._cores import MOST_THREADS, cores, make_room
     from .cli import main
-    from .cli.progress import MOST_THREADS
 
     make_room(min(cores(), MOST_THREADS))
     status = main()

@@ -10,6 +10,7 @@ import os
 
 from ._stages import holding
 
+MOST_THREADS = 4  # past this, Python's own share of the work holds the others up
 _THREADS_EACH = 2
 _POOL_SIZE = "PJRT_NPROC", "NPROC"  # XLA reads these as it starts, and else takes a thread for each core
 _TAKEN = contextvars.ContextVar("taken", default=False)

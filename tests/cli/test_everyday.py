@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 from helpers import HISTORY, World, error_db, gaussian, make_link, noisy
 
-from wtmp_jax.cli import progress
-from wtmp_jax.io import load, save
+from wtmp_jax.io import load, progress, save
 
 LINK = make_link()
 CLEAN = World.separated(0).channel(LINK, np.arange(HISTORY + 4))

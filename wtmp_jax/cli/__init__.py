@@ -15,7 +15,7 @@ from .._interrupt import STATUS
 from .._notice import InputError
 from ..io import ChannelWarning
 from ..io.process import say
-from . import calibrate, demo, evaluate, inspect, predict, simulate
+from . import benchmark, calibrate, demo, evaluate, inspect, predict, simulate
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,7 +27,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="wtmp", description="Predicts the channel of a moving user near a very large antenna array.")
     parser.add_argument("--version", action="version", version=f"wtmp-jax {version('wtmp-jax')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, simulate, inspect, predict, evaluate, calibrate):
+    for module in (demo, simulate, inspect, predict, evaluate, benchmark, calibrate):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)

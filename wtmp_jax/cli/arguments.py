@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..io import ChannelFile, load, load_calibration
 from ..io.layouts import PRESETS, TONE_ORDERS
@@ -23,6 +23,27 @@ def real(text: str) -> float:
 
 def reals(text: str) -> tuple[float, ...]:
     return tuple(real(part) for part in text.split(";" if ";" in text else ","))
+
+
+class Range(NamedTuple):
+    low: float
+    high: float
+
+    def at(self, share: float) -> float:
+        return self.low + share * (self.high - self.low)
+
+
+def real_or_range(text: str) -> float | Range:
+    """A comma could be a decimal one, so a range has a colon."""
+    if ":" not in text:
+        try:
+            return real(text)
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentTypeError(f"{error}, or a range such as 5:20") from None
+    ends = Range(*map(real, text.split(":", 1)))
+    if ends.low > ends.high:
+        raise argparse.ArgumentTypeError(f"a range is LOWEST:HIGHEST, not {text}")
+    return ends
 
 
 def whole(least: int, most: int) -> Callable[[str], int]:

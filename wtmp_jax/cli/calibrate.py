@@ -11,9 +11,9 @@ from ..io import process, save_calibration
 from ..io.atomic import check_output
 from ..io.formats import check_suffix
 from ..io.pilot_keys import items
+from ..io.progress import progress
 from ..predictors import calibrate
 from . import arguments, footprint, output
-from .progress import progress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,9 +10,9 @@ from ..channel.scenarios import SCENARIOS
 from ..estimation import FoundPaths
 from ..evaluation import decibels, nmse
 from ..io import display, process
+from ..io.progress import progress
 from ..predictors import predict
 from . import arguments, output
-from .progress import progress
 
 _HISTORY, _HORIZON, _SNR_DB = 16, 32, 20.0
 _METHODS = ("hold", "pad", "wtmp", "paths")

@@ -17,16 +17,19 @@ from ..io import ChannelFile, display, process
 from ..io.atomic import check_output, replacing
 from ..io.formats import opened
 from ..io.pilot_keys import items
+from ..io.progress import progress
 from ..io.variables import find
 from ..model import Link, Pilots
 from ..model.pilots import on_antennas
 from ..predictors import METHODS, Tracker
 from ..predictors.base import Predictor, Request, refuse_unused
-from . import arguments, footprint, output
-from .progress import progress
+from ..predictors.mdmp import on_grids
+from ..predictors.own import MethodError, Own
+from . import arguments, footprint, methods, output
+from .windows import Windows
 
 _FORMAT_VERSION = 1
-_GEOMETRIC = ("pad", "wtmp")
+_GEOMETRIC = ("pad", "mdmp", "wtmp")
 _VOTES = 3
 _SCORING = 8  # copies of a forecast
 
@@ -39,9 +42,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--methods",
         "--method",
         nargs="+",
+        action="extend",
         metavar="M",
-        help=f"any of {', '.join(METHODS)}, tracker (default: all that apply but tracker)",
+        help=f"any of {', '.join(METHODS)}, tracker, or {methods.OWN} (default: all that apply but tracker)",
     )
+    add("--add", nargs="+", action="extend", metavar="M", help="more methods, beside those")
     add(
         "--stride",
         type=arguments.count,
@@ -61,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     arguments.add_calibration(parser)
     add("--json", metavar="JSON", help="default: FILE's name with -evaluation.json, in the current folder")
-    add("--plot", metavar="PNG", help="default: FILE's name with -evaluation.png, in the current folder")
+    add("--plot", metavar="FILE", help=".png, .pdf or .svg (default: FILE's name with -evaluation.png, here)")
     arguments.add_file(parser)
 
 
@@ -77,22 +82,19 @@ def _truth(options: argparse.Namespace, recording: ChannelFile) -> ChannelFile:
     return truth
 
 
-def _methods(options: argparse.Namespace, link: Link, pilots: Pilots) -> dict[str, Predictor | Tracker]:
+def _methods(options: argparse.Namespace, link: Link, pilots: Pilots) -> dict[str, Predictor | Own | Tracker]:
     """Those that were named, which must all apply, or else all that do."""
-    known: dict[str, Predictor | Tracker] = {**METHODS, "tracker": Tracker(options.horizon)}
-    names, keys = (
-        [name for words in options.methods or () for name in words.split(",") if name],
-        pilots.simplified(link.slot_s),
-    )
-    blind = link.bs_positions is None
-    for name in names:
-        require(name in known, f"unknown method {name!r}; choose from {', '.join(known)}")
+    keys, blind = pilots.simplified(link.slot_s), link.bs_positions is None
+    unfit = {*_GEOMETRIC * blind, *["mdmp"] * (not on_grids(link))}
+    usable = [name for name, x in METHODS.items() if set(keys.given) <= set(x.uses) and name not in unfit]
+    chosen: dict[str, Predictor | Own | Tracker] = {}
+    for name in [*(methods.listed(options.methods) or usable), *methods.listed(options.add)]:
+        method = chosen[name] = Tracker(options.horizon) if name == "tracker" else methods.runner(name, ["tracker"])
         require(not blind or name not in _GEOMETRIC, f"'{name}' needs bs_positions; give --array or --positions")
-        refuse_unused(name, METHODS.get(name, METHODS["paths"]).uses, keys, Request(1))
-    usable = [
-        name for name, x in METHODS.items() if set(keys.given) <= set(x.uses) and not (blind and name in _GEOMETRIC)
-    ]
-    return {name: known[name] for name in names or usable}
+        require(name not in unfit, f"'{name}' needs evenly spaced elements and tones; 'auto' and 'paths' do not")
+        if not isinstance(method, Own):
+            refuse_unused(name, (method.method if isinstance(method, Tracker) else method).uses, keys, Request(1))
+    return chosen
 
 
 def _unsynchronised(tracks: list[Track], history: int, horizon: int, starts: range) -> bool:
@@ -109,8 +111,6 @@ def _unsynchronised(tracks: list[Track], history: int, horizon: int, starts: ran
 
 
 def run(options: argparse.Namespace) -> None:
-    from ..evaluation import plots
-
     stem, inputs = Path(options.file).stem, (options.file, options.positions, options.calibration)
     json_path, plot_path = options.json or f"{stem}-evaluation.json", options.plot or f"{stem}-evaluation.png"
     recording = arguments.read(options)
@@ -125,11 +125,11 @@ def run(options: argparse.Namespace) -> None:
         if has_signal(h, own)
     ]
     empty = np.array([not has_signal(*own) for own in both[0]])
-    methods = _methods(
+    chosen = _methods(
         options, link, max((track.pilots for track in tracks), key=lambda x: len(x.simplified(link.slot_s).given))
     )
     require(options.history >= 2, "the history is too short: one sample says nothing of how the channel changes")
-    stride = options.stride or (1 if "tracker" in methods else None)
+    stride = options.stride or (1 if "tracker" in chosen else None)
     starts = window_starts(shape[0], options.history, options.horizon, stride)
     sizes = options.history, options.horizon, starts
     for track in tracks:
@@ -141,34 +141,42 @@ def run(options: argparse.Namespace) -> None:
 
     process.prepare()
     window = on_antennas((options.history, *shape[1:]), tracks[0].pilots.combiner)
-    for name in [*methods, *["auto"] * (options.align == "auto")]:
-        needs = footprint.of_method(name, window, recording.h.itemsize, options.horizon)
+    for method in [*chosen.values(), *[METHODS["auto"]] * (options.align == "auto")]:
+        needs = footprint.of_method(type(method).__name__.lower(), window, recording.h.itemsize, options.horizon)
         needs[footprint.HORIZON] += _SCORING * options.horizon * math.prod(window[1:]) * recording.h.itemsize
         footprint.check_memory(needs)
-    errors, similarities = {}, {}
+    scores, failed = {}, {}
     with jax.enable_x64(recording.h.dtype == np.complex128):
         aligning = options.align == "yes"
         if options.align == "auto":
             (aligning,) = progress((_unsynchronised(tracks, *sizes) for _ in range(1)), 1, "checking the clock")
-        for name, method in methods.items():
-            windows = (scores for track in tracks for scores in slide(track, method, *sizes, aligning))
-            scores = np.ma.masked_invalid(np.array(list(progress(windows, len(tracks) * len(starts), name)), float))
-            error, similarities[name] = scores.mean(0).filled(np.nan)
-            errors[name] = 10 * np.log10(np.maximum(error, 1e-30))
-
-    def plain(values: np.ndarray) -> list[float | None]:
-        return [None if np.isnan(x) else x for x in values.tolist()]
+        for name in sorted(chosen, key=lambda name: not isinstance(chosen[name], Own)):
+            windows = (row for track in tracks for row in slide(track, chosen[name], *sizes, aligning))
+            try:
+                rows = np.array(list(progress(windows, len(tracks) * len(starts), name)), float)
+                scores[name] = rows.reshape(len(tracks), len(starts), 2, -1)
+            except MethodError as error:
+                failed[name] = str(error)
+    if not scores:
+        methods.report(failed, kept=False)
+    overlapping = -(-(options.history + options.horizon) // starts.step)
+    results = {
+        name: Windows(x[:, :, 0], x[:, :, 1], overlapping) for name in chosen if (x := scores.get(name)) is not None
+    }
+    errors, similarities = (
+        {name: getattr(x, key).mean for name, x in results.items()} for key in ("error_db", "similarity")
+    )
 
     report = {"format_version": _FORMAT_VERSION, "file": Path(options.file).name, "truth": truth.variable}
     report |= {"history": options.history, "horizon": options.horizon, "slot_s": float(link.slot_s), "stride": stride}
     report["windows"] = len(tracks) * len(starts)
     report["aligned"], report["left_out"] = aligning, np.flatnonzero(empty).tolist()
-    report["methods"] = {name: {"nmse_db": plain(errors[name]), "sgcs": plain(similarities[name])} for name in methods}
+    report["window_channel"] = np.repeat(np.flatnonzero(~empty), len(starts)).tolist()
+    report["window_start"] = [*starts] * len(tracks)
+    report["methods"], report["failed"] = {name: x.report() for name, x in results.items()}, failed
     with replacing(json_path) as file:
         file.write(json.dumps(report, indent=1).encode())
-    figure, (axes,) = plots.panels(1)
-    plots.error_by_horizon(axes, errors, float(link.slot_s))
-    display.save_plot(figure, plot_path)
+    display.save_plot(Windows.figure(results, float(link.slot_s)), plot_path)
 
     floor = ", whose own noise is a floor" if truth is recording else ""
     print(f"Windows: {report['windows']}. Scored against {truth.variable}{floor}.")
@@ -183,6 +191,11 @@ def run(options: argparse.Namespace) -> None:
         print("Each sample is predicted at its own time; the times below are those of as many slots.")
     print()
     output.print_by_horizon("NMSE (dB)", errors, float(link.slot_s))
+    widths = {name: x.error_db.high - x.error_db.mean for name, x in results.items()}
+    if any(np.isfinite(x).any() for x in widths.values()):
+        print()
+        output.print_by_horizon("95% interval (+- dB)", widths, float(link.slot_s))
     print()
     output.print_by_horizon("SGCS", similarities, float(link.slot_s), 3)
     print(f"\nSaved {json_path} and {plot_path}")
+    methods.report(failed, kept=True)

@@ -19,6 +19,7 @@ _CHANNELS = "shorten --horizon, or save fewer channels to a file"
 SIZES = "keep fewer antennas or tones"
 SIMULATED = "lower --samples, --tones or --columns"
 RAYS = "lower --samples or --tones, or draw fewer rays"
+MATLAB_BATCH = "lower --drops, or write .npz or .h5, which are not held in memory"
 _TONES = "shorten --history, or keep fewer tones"
 _PROGRAMS = "close other programs, or use a lighter method such as linear"
 
@@ -33,12 +34,14 @@ class _Method(NamedTuple):
 _METHODS = {
     "hold": _Method(0.1e9, 3, 2),
     "linear": _Method(0.1e9, 6, 3),
+    "kalman": _Method(0.2e9, 8, 4),
+    "mdmp": _Method(0.3e9, 9, 4, 400),
     "pad": _Method(0.15e9, 7, 2),
     "wtmp": _Method(0.25e9, 14, 5),
     "paths": _Method(0.5e9, 9, 2.6, 550),
     "auto": _Method(0.5e9, 10, 2.7, 580),
 }
-_METHODS["tracker"] = _METHODS["paths"]
+_METHODS["tracker"], _METHODS["own"] = _METHODS["paths"], _METHODS["hold"]  # a function may need any more
 
 
 def of_method(name: str, shape: tuple[int, ...], itemsize: int, horizon: int) -> Needs:

@@ -20,8 +20,9 @@ from ..model.pilots import on_antennas
 from ..predictors import METHODS, Prediction
 from ..predictors.base import Predictor, Request
 from ..predictors.doubts import doubt
+from ..predictors.own import Own
 from ..solver.status import warning_of
-from . import arguments, output
+from . import arguments, methods, output
 from .batch import stacked
 from .forecasts import Job, forecasts
 
@@ -38,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help=".npz, .mat or .h5; its h starts with the slot that follows FILE",
     )
-    add("--method", choices=METHODS, default="auto", help="default: %(default)s")
+    add("--method", default="auto", metavar="M", help=f"one of {', '.join(METHODS)}, or {methods.OWN} (default: auto)")
     add(
         "--set",
         action="append",
@@ -64,12 +65,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="rows of the table of paths (default: %(default)s)",
     )
-    add("--plot", metavar="PNG", help="plot the sources that paths or auto found, with their velocities")
+    add(
+        "--plot", metavar="FILE", help=".png, .pdf or .svg: the sources that paths or auto found, with their velocities"
+    )
     arguments.add_file(parser)
 
 
-def _configured(method: str, settings: list[str]) -> Predictor:
-    predictor, changes = METHODS[method], {}
+def _configured(method: str, settings: list[str]) -> Predictor | Own:
+    predictor, changes = methods.runner(method), {}
+    if isinstance(predictor, Own):
+        require(not settings, f"--set is for the built-in methods; give {method} its settings in its own code")
+        return predictor
     plain = {name: value for name, value in vars(predictor).items() if not dataclasses.is_dataclass(value)}
     for setting in settings:
         name, _, text = setting.partition("=")

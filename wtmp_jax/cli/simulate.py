@@ -2,7 +2,9 @@
 
 import argparse
 import math
+import shutil
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -25,18 +27,21 @@ from ..channel import (
 from ..channel.scenarios import SCENARIOS
 from ..io import process, save
 from ..io.atomic import check_output
-from ..io.channel_file import MOST
+from ..io.channel_file import MOST, save_batch
 from ..io.formats import check_room, check_suffix
+from ..io.memory import gigabytes
+from ..io.progress import progress
 from ..io.stored import MOST_ENTRIES
 from ..model import Pilots
 from . import footprint
-from .arguments import count, real, reals, seed, whole
+from .arguments import Range, count, real, real_or_range, reals, seed, whole
 
 
 def _or_none(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     return lambda text: None if text.casefold() in ("none", "inf") else parse(text)
 
 
+_OF_DROPS, _OF_RANGES = 100, 101  # branches of a seed's key, past those of the channel and the noise
 _Flags = dict[str, tuple[Callable[[str], Any], str]]  # by keyword: its parser and its help
 _SETTINGS: _Flags = {
     "columns": (count, "of the panel"),
@@ -54,7 +59,7 @@ _SETTINGS: _Flags = {
     "tones": (count, "the number of pilot tones"),
     "tone_spacing_hz": (real, "their spacing"),
     "slot_s": (real, "the time between samples"),
-    "speed_kmh": (real, "of the user"),
+    "speed_kmh": (real_or_range, "of the user, or a range such as 30:120 that each drop draws from"),
     "heading_deg": (real, "of the user, from +x toward +y (default: drawn)"),
     "clusters": (count, "the number of clusters; CDL has its own"),
     "rays": (count, "in each cluster; CDL has its own"),
@@ -138,7 +143,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=".npz, .mat or .h5; h_clean in it is the whole channel, without noise",
     )
     add("--samples", type=count, default=48, help="default: %(default)s")
-    add("--snr-db", type=_or_none(real), default=20.0, help="of the pilots, per entry, or none (default: %(default)s)")
+    add("--drops", type=count, metavar="N", help="write a batch of N channels; each is the same whatever N is")
+    add(
+        "--snr-db",
+        type=_or_none(real_or_range),
+        default=20.0,
+        help="of the pilots, per entry: a number, a range such as 0:25, or none (default: %(default)s)",
+    )
     add("--seed", type=seed, default=0, help="of the channel and the noise (default: 0)")
     groups = {"changing the scenario": _SETTINGS, "the radio, by standard deviations": _RADIO, "the pilots": _PILOTS}
     groups |= {"a channel that changes": _CHANGES | _COMMON | _DIFFUSE, "the receiver's estimates": _RECEIVER}
@@ -152,24 +163,67 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     adders[2]("--in-turn", action="store_true", help="one user antenna sounds in each sample")
 
 
-def _channel(options: argparse.Namespace, scene: Scenario, key: Array, pilots: Pilots) -> Array:
+def _channel(options: argparse.Namespace, scene: Scenario, key: Array, pilots: Pilots, speed_kmh: float) -> Array:
     """Without the radio and the noise."""
     link, changes, keys = scene.link(), _given(options, *_CHANGES), jax.random.split(jax.random.fold_in(key, 3))
     slots = np.arange(options.samples) if pilots.time_s is None else pilots.time_s / scene.slot_s
-    if changes or pilots.time_s is not None:
-        h = scene.channel(with_changes(scene.draw(key), **changes), slots)
+    if changes or pilots.time_s is not None or speed_kmh != scene.speed_kmh:
+        h = scene.channel(with_changes(scene.draw(key, speed_kmh=speed_kmh), **changes), slots)
     else:
         h = scene.simulate(key, options.samples)
     if "diffuse_db" in options:
-        doppler_hz = scene.speed_kmh / 3.6 / link.wavelength_m
+        doppler_hz = speed_kmh / 3.6 / link.wavelength_m
         h = with_diffuse(keys[0], h, link, doppler_hz=doppler_hz, slots=slots, **_given(options, *_DIFFUSE))
     return with_common_gain(keys[1], h, **common) if (common := _given(options, *_COMMON)) else h
+
+
+def _drop(options: argparse.Namespace, scene: Scenario, number: int) -> tuple[np.ndarray, Pilots, dict[str, Any]]:
+    """The measured channel, its pilots, and the truth. The first drop is the one that the seed gives by itself."""
+    key = jax.random.key(options.seed)
+    key = jax.random.fold_in(jax.random.fold_in(key, _OF_DROPS), number) if number else key
+    keys, shares = jax.random.split(key), np.asarray(jax.random.uniform(jax.random.fold_in(key, _OF_RANGES), (2,)))
+    given = {"speed_kmh": getattr(options, "speed_kmh", scene.speed_kmh), "snr_db": options.snr_db}
+    drawn = {
+        name: x.at(float(at)) if isinstance(x, Range) else x
+        for (name, x), at in zip(given.items(), shares, strict=True)
+    }
+    link, others = scene.link(), jax.random.split(jax.random.fold_in(keys[1], 2))
+    radio = draw_radio(others[0], link, options.samples, **_given(options, *_RADIO))
+    pilots = draw_pilots(others[1], link, options.samples, scene.ue_antennas, **_given(options, *_PILOTS, "in_turn"))
+    require(pilots.observed is None or pilots.observed.any(), "--lost leaves no sample")
+    clean = _channel(options, scene, keys[0], pilots, drawn["speed_kmh"])
+    measured = measure(
+        keys[1], clean, link, drawn["snr_db"], radio=radio, pilots=pilots, **_given(options, "jammer_db")
+    )
+    h = np.asarray(estimated(measured, link, **_given(options, *_RECEIVER)))
+    require(
+        np.isfinite(h).all(where=True if pilots.observed is None else pilots.observed),
+        "these settings give a channel that is not finite",
+    )
+    varied = options.drops is not None or drawn != given
+    parts = vars(radio) | {name: float(x) for name, x in drawn.items() if varied and x is not None}
+    truth = {f"true_{name}": part for name, part in parts.items() if part is not None}
+    return h, pilots, {"h_clean": lasting(clean, radio), **truth}
+
+
+def _check_batch(options: argparse.Namespace, entries: int) -> None:
+    drops, most = options.drops or 1, MOST_ENTRIES // entries
+    require(
+        drops <= most, f"--drops is too large: a file holds {MOST_ENTRIES:,} entries, or {most:,} of these channels"
+    )
+    check_room(options.output, 8 * entries * drops)
+    if options.drops:  # h and h_clean, first gathered and then written
+        need, free = 4 * 8 * entries * drops, shutil.disk_usage(Path(options.output).resolve().parent).free
+        require(need <= free, f"this needs {gigabytes(need)} of disk, and {gigabytes(free)} are free; lower --drops")
 
 
 def run(options: argparse.Namespace) -> None:
     check_suffix(options.output)
     check_output(options.output)
-    scene = scenario(options.scenario, **_given(options, *_SETTINGS, *_SWITCHES))
+    settings = _given(options, *_SETTINGS, *_SWITCHES)
+    if isinstance(speeds := settings.get("speed_kmh"), Range):
+        settings["speed_kmh"] = speeds.low
+    scene = scenario(options.scenario, **settings)
     require("jammer_db" not in options or getattr(options, "bursts", 0), "--jammer-db needs --bursts")
     require("decay_s" not in options or "diffuse_db" in options, "--decay-s needs --diffuse-db")
     for name, sample in _given(options, "blocked_at", "born_at", "gain_step_at").items():
@@ -190,21 +244,16 @@ def run(options: argparse.Namespace) -> None:
     work = scene.ray_count * max(math.prod(shape) // shape[2], shape[2], 4096)
     small = max(math.prod(shape), work) <= MOST_ENTRIES and shape[2] <= MOST["bs"] and shape[3] <= MOST["subcarrier"]
     require(small, f"a channel of shape {shape} with these rays is too large: the limit is {MOST_ENTRIES:,} entries")
-    check_room(options.output, 8 * math.prod(shape))
+    _check_batch(options, math.prod(shape))
     process.prepare()
-    footprint.check_memory({footprint.SIMULATED: 1e8 + 4.5 * 8 * math.prod(shape), footprint.RAYS: 8 * work})
-    keys = jax.random.split(jax.random.key(options.seed))
-    link, others = scene.link(), jax.random.split(jax.random.fold_in(keys[1], 2))
-    radio = draw_radio(others[0], link, options.samples, **_given(options, *_RADIO))
-    pilots = draw_pilots(others[1], link, *shape[:2], **_given(options, *_PILOTS, "in_turn"))
-    require(pilots.observed is None or pilots.observed.any(), "--lost leaves no sample")
-    clean = _channel(options, scene, keys[0], pilots)
-    measured = measure(keys[1], clean, link, options.snr_db, radio=radio, pilots=pilots, **_given(options, "jammer_db"))
-    h = np.asarray(estimated(measured, link, **_given(options, *_RECEIVER)))
-    require(
-        np.isfinite(h).all(where=True if pilots.observed is None else pilots.observed),
-        "these settings give a channel that is not finite",
-    )
-    truth = {f"true_{name}": part for name, part in vars(radio).items() if part is not None}
-    save(options.output, h, link, pilots=pilots, extra={"h_clean": lasting(clean, radio), **truth})
-    print(f"Saved {options.output}: h {h.shape} as [time, ue_antenna, bs_antenna, subcarrier]")
+    whole_batch = 4 * 8 * math.prod(shape) * (options.drops or 0) * (check_suffix(options.output) == ".mat")
+    needs = {footprint.SIMULATED: 1e8 + 4.5 * 8 * math.prod(shape), footprint.RAYS: 8 * work}
+    footprint.check_memory(needs | {footprint.MATLAB_BATCH: whole_batch})
+    if options.drops is None:
+        h, pilots, truth = _drop(options, scene, 0)
+        save(options.output, h, scene.link(), pilots=pilots, extra=truth)
+        print(f"Saved {options.output}: h {h.shape} as [time, ue_antenna, bs_antenna, subcarrier]")
+    else:
+        drops = (_drop(options, scene, number) for number in range(options.drops))
+        save_batch(options.output, scene.link(), progress(drops, options.drops, "simulating"))
+        print(f"Saved {options.output}: {options.drops} drops as h[drop, time, ue_antenna, bs_antenna, subcarrier]")

@@ -12,9 +12,9 @@ from typing import Generic, TypeVar
 
 import jax
 
-from .._cores import on_one_thread, room
+from .._cores import MOST_THREADS, on_one_thread, room
 from ..io import process
-from .progress import MOST_THREADS, on_all_cores
+from .threads import on_all_cores
 
 _Item = TypeVar("_Item")
 _Out = TypeVar("_Out")

@@ -1,6 +1,18 @@
 """Metrics, precoding, and mapping over devices."""
 
-from .metrics import align, decibels, ezf_precoder, nmse, sgcs, spectral_efficiency
+from .metrics import align, beamforming_gain, decibels, nmse, sgcs, sgcs_by_layer
+from .precoding import ezf_precoder, rzf_precoder, spectral_efficiency
 from .sharding import sharded_map
 
-__all__ = ["align", "decibels", "ezf_precoder", "nmse", "sgcs", "sharded_map", "spectral_efficiency"]
+__all__ = [
+    "align",
+    "beamforming_gain",
+    "decibels",
+    "ezf_precoder",
+    "nmse",
+    "rzf_precoder",
+    "sgcs",
+    "sgcs_by_layer",
+    "sharded_map",
+    "spectral_efficiency",
+]

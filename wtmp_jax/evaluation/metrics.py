@@ -1,13 +1,13 @@
 """How good a predicted channel is. Channels end in the axes [ue, bs, subcarrier]; all is differentiable."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import abs2, as_complex, cast, compiled, eps, require, times, tiny
+from .._numerics import abs2, as_complex, cast, compiled, require, times, tiny
 from ..model import Link
 from ..model.radio import aligned
+from .modes import modes, unit
 
 _CHANNEL = (-3, -2, -1)
 
@@ -17,13 +17,6 @@ def _pair(estimate: ArrayLike, truth: ArrayLike) -> tuple[Array, Array]:
     require(estimate.shape == truth.shape, f"the estimate has the shape {estimate.shape} but the truth {truth.shape}")
     require(truth.ndim >= 3, f"a channel must end in the axes [ue, bs, subcarrier], not have the shape {truth.shape}")
     return estimate.astype(truth.dtype), truth
-
-
-def _unit(x: Array, axis: int | tuple[int, ...]) -> Array:
-    """At unit norm along `axis`, whatever the scale was."""
-    peak = lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True))
-    x = times(x, 1 / jnp.where(peak > 0, peak, 1))
-    return times(x, lax.rsqrt(jnp.sum(abs2(x), axis, keepdims=True) + tiny(x)))
 
 
 def decibels(ratio: ArrayLike) -> Array:
@@ -38,27 +31,17 @@ def nmse(estimate: ArrayLike, truth: ArrayLike) -> Array:
     return jnp.sum(abs2(times(estimate - truth, scale)), _CHANNEL) / jnp.sum(abs2(times(truth, scale)), _CHANNEL)
 
 
-@jax.custom_jvp
-def _top_eigenvector(matrix: Array) -> Array:
-    return jnp.linalg.eigh(matrix)[1][..., -1]
+def _over_live_tones(values: Array, truth: Array) -> Array:
+    """The mean of values[..., subcarrier, layer]. A subcarrier on which the truth is zero has no modes."""
+    live = jnp.sum(jnp.any(truth != 0, (-3, -2)), -1, values.dtype, keepdims=True)
+    return jnp.sum(values, -2) / jnp.maximum(live, 1)
 
 
-@_top_eigenvector.defjvp
-def _top_eigenvector_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Unlike the rule for all eigenvectors, this stays finite when the weaker eigenvalues coincide."""
-    values, vectors = jnp.linalg.eigh(primals[0])
-    top, gap = vectors[..., -1], values[..., -1:] - values
-    distinct = gap > eps(values) * values[..., -1:]
-    mixing = jnp.einsum("...ik,...ij,...j->...k", vectors.conj(), tangents[0], top, precision="highest")
-    mixing = times(mixing, jnp.where(distinct, 1 / jnp.where(distinct, gap, 1), 0))
-    return top, jnp.einsum("...ik,...k->...i", vectors, mixing, precision="highest")
-
-
-def _strongest_mode(h: Array) -> tuple[Array, Array]:
-    """The unit receive vector u [..., subcarrier, ue], and the unit row uᴴH [..., subcarrier, bs]."""
-    h = jnp.moveaxis(_unit(h, (-3, -2)), -1, -3)
-    left = _top_eigenvector(jnp.einsum("...ub,...vb->...uv", h, h.conj()))
-    return left, _unit(jnp.einsum("...u,...ub->...b", left.conj(), h), -1)
+@compiled
+def sgcs_by_layer(estimate: ArrayLike, truth: ArrayLike, layers: int) -> Array:
+    """[..., layer]: `sgcs` for each of the strongest eigenvectors, the strongest first."""
+    estimate, truth = _pair(estimate, truth)
+    return _over_live_tones(abs2(jnp.sum(modes(estimate, layers)[1].conj() * modes(truth, layers)[1], -1)), truth)
 
 
 @compiled
@@ -67,9 +50,22 @@ def sgcs(estimate: ArrayLike, truth: ArrayLike) -> Array:
 
     Those on which the truth is zero have no eigenvector, and are left out.
     """
+    return sgcs_by_layer(estimate, truth, 1)[..., 0]
+
+
+@compiled
+def beamforming_gain(estimate: ArrayLike, truth: ArrayLike) -> Array:
+    """‖H·v̂‖² / ‖H·v‖²: the power that the estimate's strongest eigenvector delivers, as a share of the most there is.
+
+    It is a mean over subcarriers, as `sgcs` is, and equals that for one user antenna. With more, it does not punish
+    the swap of two layers that are about as strong.
+    """
     estimate, truth = _pair(estimate, truth)
-    guess, right, live = _strongest_mode(estimate)[1], _strongest_mode(truth)[1], jnp.any(truth != 0, (-3, -2))
-    return jnp.sum(abs2(jnp.sum(guess.conj() * right, -1)), -1) / jnp.maximum(jnp.sum(live, -1, right.real.dtype), 1)
+    h = unit(truth, (-3, -2))
+    ours, most = (
+        jnp.sum(abs2(jnp.einsum("...ubf,...flb->...flu", h, modes(x, 1)[1].conj())), -1) for x in (estimate, truth)
+    )
+    return _over_live_tones(ours / (most + tiny(h)), truth)[..., 0]
 
 
 @compiled
@@ -85,46 +81,7 @@ def align(estimate: ArrayLike, truth: ArrayLike, link: Link) -> Array:
     )
     band, scale = cast(link, truth.dtype).band, lax.stop_gradient(jnp.max(jnp.abs(truth))) + tiny(truth) ** 2
     ours, theirs = (
-        _unit(estimate, _CHANNEL).reshape(-1, *truth.shape[-3:]),
+        unit(estimate, _CHANNEL).reshape(-1, *truth.shape[-3:]),
         times(truth, 1 / scale).reshape(-1, *truth.shape[-3:]),
     )
     return times(aligned(ours, theirs, band.tones, theirs != 0), scale).reshape(truth.shape)
-
-
-@compiled
-def ezf_precoder(h: ArrayLike) -> Array:
-    """Eigen-based zero-forcing for h[user, ue, bs, subcarrier], with one stream a user.
-
-    Each user is stood for by its strongest eigenvector. The result [user, bs, subcarrier] gives every
-    stream the same power, and all together a power of 1 on each subcarrier.
-    """
-    h = as_complex(h)
-    require(h.ndim == 4, f"h must have the axes [user, ue, bs, subcarrier], not the shape {h.shape}")
-    users = len(h)
-    require(users <= h.shape[2], f"zero-forcing cannot serve {users} users with {h.shape[2]} antennas")
-    rows = jnp.swapaxes(_strongest_mode(h)[1], 0, 1)
-    normal = rows @ jnp.swapaxes(rows, 1, 2).conj() + eps(h) * jnp.eye(users, dtype=h.dtype)[None]
-    return _unit(jnp.linalg.solve(normal, rows).conj(), -1).transpose(1, 2, 0) / users**0.5
-
-
-@compiled
-def spectral_efficiency(truth: ArrayLike, precoder: ArrayLike, snr_db: ArrayLike) -> Array:
-    """Σ log₂(1 + SINR) over the users in bit/s/Hz, as a mean over subcarriers, for each value of `snr_db`.
-
-    `truth` is [user, ue, bs, subcarrier], and the SNR is the total transmit power over the noise, for a
-    channel of unit mean gain. Each user knows its present channel, and listens along its strongest mode.
-    """
-    truth = as_complex(truth)
-    precoder = jnp.asarray(precoder, truth.dtype)
-    wanted = (*truth.shape[:1], *truth.shape[2:])
-    require(
-        truth.ndim == 4 and precoder.shape == wanted,
-        f"a precoder of shape {precoder.shape} does not suit channels of shape {truth.shape}",
-    )
-    rows = jnp.einsum("kfu,kubf->fkb", _strongest_mode(truth)[0].conj(), truth)
-    power = abs2(jnp.einsum("fkb,jbf->fkj", rows, precoder))
-    own = jnp.eye(len(truth), dtype=bool)[None]
-    signal, interference = (jnp.sum(jnp.where(mask, power, 0), 2)[None] for mask in (own, ~own))
-    noise = 10 ** (-jnp.asarray(snr_db, power.dtype) / 10)
-    rates = jnp.log2(1 + signal / (interference + noise.reshape(-1, 1, 1)))
-    return jnp.mean(jnp.sum(rates, 2), 1).reshape(noise.shape)

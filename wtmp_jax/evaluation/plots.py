@@ -21,11 +21,19 @@ _STYLES = {
     "wtmp": ("#0050a0", "^"),
     "wtmp-plain": ("#bcbd22", "d"),
     "linear": ("#8c564b", "P"),
+    "kalman": ("#009e73", "<"),
+    "mdmp": ("#56b4e9", ">"),
+    "recurrent": ("#e69f00", "s"),
+    "transformer": ("#0050a0", "D"),
     "paths": ("#d62728", "o"),
     "tracker": ("#e377c2", "*"),
     "auto": ("#7b3294", "h"),
 }
 _OTHERS = ("#bcbd22", "#17becf", "#f781bf", "#4d7f17", "#a6761d", "#6a5acd")
+
+
+def is_styled(method: str) -> bool:
+    return method in _STYLES
 
 
 def style(method: str) -> dict[str, Any]:

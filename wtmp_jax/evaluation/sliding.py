@@ -9,7 +9,8 @@ import numpy as np
 from .._numerics import require
 from ..estimation.gaps import Gaps
 from ..model import Link, Pilots, Radio
-from ..predictors.base import Prediction, Predictor, Request, run
+from ..predictors.base import Prediction, Predictor, Request
+from ..predictors.own import Own
 from ..predictors.tracker import Tracker, started, stepped
 from .metrics import align, nmse, sgcs
 
@@ -40,16 +41,14 @@ class Track(NamedTuple):
         times = self.pilots.simplified(self.link.slot_s).time_s
         return Request(horizon, times_s=None if times is None else times[end : end + horizon] - times[end - 1])
 
-    def predicted(self, method: Predictor, window: slice, horizon: int) -> Prediction:
+    def predicted(self, method: Predictor | Own, window: slice, horizon: int) -> Prediction:
         h, request = self.h[window], self.request(window.stop, horizon)
         pilots = self.pilots.simplified(self.link.slot_s).samples(window)
-        return run(
-            method, h, self.link, pilots, self.calibration, request, method.planned(h, self.link, pilots, request)
-        )
+        return method.predicted(h, self.link, pilots, self.calibration, request)
 
 
 def slide(
-    track: Track, method: Predictor | Tracker, history: int, horizon: int, starts: range, aligning: bool
+    track: Track, method: Predictor | Own | Tracker, history: int, horizon: int, starts: range, aligning: bool
 ) -> Iterator[np.ndarray]:
     """[(NMSE, SGCS), horizon] from each window, over the entries that the truth has; NaN where it has none.
 

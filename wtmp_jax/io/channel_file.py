@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
@@ -21,6 +21,7 @@ from .options import Options
 from .pilot_keys import KEYS, items, read_pilots, stored_pilots
 from .screening import screened
 from .settings import check_times, read_link
+from .spool import spooled
 from .stored import Variable
 from .variables import Channel, find, joined, numbers, text
 
@@ -168,6 +169,11 @@ def load(source: FilePath | Mapping[str, Any], **options: Any) -> ChannelFile:
     return ChannelFile(screened(h, link, pilots, layout), link, kind, channel.name, layout, pilots)
 
 
+def _described(link: Link, axes: tuple[str, ...], names: Iterable[str]) -> dict[str, Any]:
+    arrays = {key: getattr(link, key) for key in _LINK_KEYS if getattr(link, key) is not None}
+    return arrays | {"layout": ",".join(axes), "format_version": FORMAT_VERSION if set(KEYS) & set(names) else 1}
+
+
 def save(
     path: FilePath,
     h: ArrayLike,
@@ -190,13 +196,18 @@ def save(
     if like and layout and like.pilots.combiner is not None and "bs" in like.axes:  # chains may have become antennas
         layout = layout.resized("bs", h.shape[-2])
     axes = like.axes if like else ("batch",) * (h.ndim - 4) + AXES
-    arrays = {key: getattr(link, key) for key in _LINK_KEYS if getattr(link, key) is not None}
     keys = {} if pilots is None else stored_pilots(pilots, h.shape, layout)
-    arrays |= keys | {
-        "h": layout.from_ours(h) if layout else h,
-        "layout": ",".join(axes),
-        "format_version": FORMAT_VERSION if keys or set(KEYS) & set(extra or ()) else 1,
-    }
+    arrays = _described(link, axes, [*keys, *(extra or ())]) | keys | {"h": layout.from_ours(h) if layout else h}
     clash = sorted(set(extra or ()) & {*arrays, *_LINK_KEYS})
     require(not clash, f"extra cannot hold the file's own keys: {', '.join(clash)}")
     formats.write(path, {**arrays, **(extra or {})})
+
+
+def save_batch(path: FilePath, link: Link, channels: Iterable[tuple[np.ndarray, Pilots, Mapping[str, Any]]]) -> None:
+    """As `save`, for channels that come one at a time, each as h, its pilots and its extra arrays."""
+    rows = (
+        {"h": h, **stored_pilots(pilots, h.shape, None), **{name: np.asarray(x) for name, x in extra.items()}}
+        for h, pilots, extra in channels
+    )
+    with spooled(rows, path) as spools:
+        formats.write(path, _described(link, ("batch", *AXES), spools) | spools)

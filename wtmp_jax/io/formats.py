@@ -14,6 +14,7 @@ import numpy as np
 from .._notice import InputError
 from .._numerics import require
 from .atomic import FilePath, replacing
+from .spool import Spool
 from .stored import RefusedError, Variable, decoding, flattened
 
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
@@ -127,20 +128,39 @@ def check_room(path: FilePath, size: int) -> None:
     require(fits, f"cannot write {path}: a .mat variable holds 2 GiB at most; use .h5")
 
 
+def _write_npz(file: IO[bytes], values: Mapping[str, Any]) -> None:
+    np.savez(file, **{name: x for name, x in values.items() if not isinstance(x, Spool)})
+    with zipfile.ZipFile(file, "a") as archive:
+        for name, spool in ((name, x) for name, x in values.items() if isinstance(x, Spool)):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                header = {"descr": spool.dtype.str, "fortran_order": False, "shape": spool.shape}
+                np.lib.format.write_array_header_1_0(member, header)
+                member.writelines(row.tobytes() for row in spool)
+
+
+def _write_hdf5(file: IO[bytes], values: Mapping[str, Any]) -> None:
+    import h5py
+
+    with h5py.File(file, "w") as root:
+        for name, x in values.items():
+            if isinstance(x, Spool):
+                whole = root.create_dataset(name, x.shape, x.dtype)
+                for index, row in enumerate(x):
+                    whole[index] = row
+            else:
+                root[name] = x
+
+
 def write(path: FilePath, arrays: Mapping[str, Any]) -> None:
-    """Write arrays and strings in the format that the name of `path` asks for."""
+    """Write arrays and strings in the format that the name of `path` asks for. Only MATLAB's loads a spool whole."""
     suffix = check_suffix(path)
-    values: dict[str, Any] = {name: x if isinstance(x, str) else np.asarray(x) for name, x in arrays.items()}
+    as_given = str if suffix == ".mat" else str | Spool
+    values: dict[str, Any] = {name: x if isinstance(x, as_given) else np.asarray(x) for name, x in arrays.items()}
     with replacing(path) as file:
-        if suffix == ".npz":
-            np.savez(file, **values)
-        elif suffix == ".mat":
+        if suffix == ".mat":
             import scipy.io
 
             check_room(path, max(np.asarray(x).nbytes for x in values.values()))
             scipy.io.savemat(file, values)
         else:
-            import h5py
-
-            with h5py.File(file, "w") as root:
-                root.update(values)
+            (_write_npz if suffix == ".npz" else _write_hdf5)(file, values)

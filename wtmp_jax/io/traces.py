@@ -17,17 +17,19 @@ _MOST_FILES = 2000  # of some 30 kB; the oldest are dropped
 
 
 @functools.cache
-def _version() -> bytes:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join([jax.__version__.encode(), *(path.read_bytes() for path in sources)])).digest()
+def source_hash() -> bytes:
+    """Changes with any line of the package."""
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    ).digest()
 
 
 def kept(folder: Path, function: Callable[..., Any], args: tuple, options: dict[str, Any]) -> Any:
     """`function(*args, **options)` on tracers, from the `folder` if an earlier process has traced the same."""
     leaves, inputs = jax.tree.flatten(args)
     call = function.__module__, function.__qualname__, inputs, [*map(jax.typeof, leaves)], options
-    setting = jax.default_backend(), jax.enable_x64.value
-    path = folder / hashlib.sha256(_version() + repr((call, setting)).encode()).hexdigest()
+    setting = jax.__version__, jax.default_backend(), jax.enable_x64.value
+    path = folder / hashlib.sha256(source_hash() + repr((call, setting)).encode()).hexdigest()
     try:
         program, order = pickle.loads(path.read_bytes())
         exported = jax.export.deserialize(program)

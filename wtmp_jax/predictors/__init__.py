@@ -14,7 +14,9 @@ from .base import Prediction, Predictor, Request
 from .fitted import ChannelModel, fit
 from .hold import Hold
 from .joint_calibration import calibrate
+from .kalman import Kalman
 from .linear import Linear
+from .mdmp import Mdmp
 from .own import by_function
 from .pad import Pad
 from .paths import Paths
@@ -25,7 +27,9 @@ __all__ = [
     "Auto",
     "ChannelModel",
     "Hold",
+    "Kalman",
     "Linear",
+    "Mdmp",
     "Pad",
     "Paths",
     "Prediction",
@@ -41,11 +45,23 @@ Method = str | Callable[..., Prediction | Array]
 METHODS: dict[str, Predictor] = {
     "hold": Hold(),
     "linear": Linear(),
+    "kalman": Kalman(),
     "pad": Pad(),
+    "mdmp": Mdmp(),
     "wtmp": Wtmp(),
     "paths": Paths(),
     "auto": Auto(),
 }
+
+
+def resolved(method: Method) -> Callable[..., Prediction | Array]:
+    """A name may have come from a file, so it never imports code."""
+    if isinstance(method, str):
+        hint = ", or pass your function itself" * (":" in method)
+        require(method in METHODS, f"unknown method {method!r}; choose from {', '.join(METHODS)}{hint}")
+        return METHODS[method]
+    require(callable(method) and not isinstance(method, type), f"method must be a name or a predictor, not {method!r}")
+    return method
 
 
 def predict(
@@ -65,17 +81,14 @@ def predict(
     whatever it cannot use.
 
     Args:
-        method: "auto", "paths", "wtmp", "pad", "linear" or "hold"; a configured predictor such as
+        method: "auto", "paths", "wtmp", "mdmp", "pad", "kalman", "linear" or "hold"; a configured predictor such as
             `Wtmp(pursuit="omp")`; or your own function of (h, link, horizon) that returns the future. It gets
             `pilots`, `shift_hz` and `calibration` if it has such keywords, and otherwise h with its gaps filled.
         pilots: which entries were measured, when, and through which combiner.
         shift_hz: predict the tones `subcarrier_hz + shift_hz`.
         calibration: a radio whose antenna gains and filter are known, as from `calibrate`.
     """
-    if isinstance(method, str):
-        require(method in METHODS, f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-        method = METHODS[method]
+    method = resolved(method)
     if isinstance(method, Predictor):
         return method(h, link, horizon, pilots=pilots, shift_hz=shift_hz, calibration=calibration)
-    require(callable(method) and not isinstance(method, type), f"method must be a name or a predictor, not {method!r}")
     return by_function(method, *accepted(h, link, pilots), link, Request.of(horizon, link, shift_hz), calibration)

@@ -125,9 +125,13 @@ class Predictor(Configured):
     ) -> Prediction:
         """See `predict`."""
         (h, pilots), request = accepted(h, link, pilots), Request.of(horizon, link, shift_hz)
-        result = run(self, h, link, pilots, calibration, request, self.planned(h, link, pilots, request))
+        result = self.predicted(h, link, pilots, calibration, request)
         warn_of(result.status)
         return result
+
+    def predicted(self, h: Any, link: Link, pilots: Pilots, calibration: Radio | None, request: Request) -> Prediction:
+        """@private For a history that has been checked, and without warnings about the result."""
+        return run(self, h, link, pilots, calibration, request, self.planned(h, link, pilots, request))
 
     def planned(self, h: Any, link: Link, pilots: Pilots, request: Request) -> Geometry:
         """@private Refuses what the method cannot use, and says whether it will use the positions."""

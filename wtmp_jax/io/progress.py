@@ -1,25 +1,18 @@
-"""Progress on standard error, and work that is shared among the cores."""
+"""Progress on standard error."""
 
-import collections
-import contextlib
-import contextvars
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from tqdm import tqdm
 
-from .._cores import room, room_taken
-from ..io.process import say
+from .process import say
 
 _Item = TypeVar("_Item")
-_Out = TypeVar("_Out")
 _QUIET_S = 3.0  # work shorter than this shows no progress
 _LOG_EVERY_S = 15.0  # where standard error is no terminal
-MOST_THREADS = 4  # past this, Python's own share of the work holds the others up
 
 
 def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
@@ -51,19 +44,3 @@ def progress(items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
         finally:
             done.set()
             clock.join()
-
-
-def on_all_cores(function: Callable[[_Item], _Out], items: Sequence[_Item]) -> Iterator[_Out]:
-    """As `map`. One fit cannot keep two cores busy, so several run side by side."""
-    threads, waiting = min(room(), MOST_THREADS, len(items)), collections.deque[Future[_Out]]()
-    pool = ThreadPoolExecutor(threads)
-    try:
-        for item in items:
-            with room_taken() if threads > 1 else contextlib.nullcontext():
-                waiting.append(pool.submit(contextvars.copy_context().run, function, item))
-            if len(waiting) > 4 * threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
