@@ -19,7 +19,7 @@ SNRS_DB = np.arange(0, 31, 5.0)
 _AHEAD, _PILOT_SNR_DB, _DRAWS = 16, 0.0, 64
 # The first slot in which every user's strongest ray is 20 dB down
 _CASES = {"no blockage": None, "blocked in the last sample": HISTORY - 1, "blocked after it": HISTORY + 4}
-_LOOKS = {"true channel": "stationary", "plain": "hold", "expected error": "auto", "draws": "paths"}
+_LOOKS = {"true channel": "stationary", "plain": "hold", "expected error": "wtmp", "draws": "paths"}
 
 
 class User(NamedTuple):
@@ -75,14 +75,17 @@ def main(run: Run) -> None:
     cases = dict(list(_CASES.items())[: 1 if run.quick else None])
     results = run.sweep("robust_precoding", trial, 8, scene=scene, users=run.users, cases=cases)
     figure, axes = panels(len(cases))
-    rows = [["at 20 dB", "true channel", "plain", "gain from the expected error", "gain from draws"]]
+    rows = [["bit/s/Hz", "true channel", "plain", "gain from the expected error", "gain from draws"]]
     for each, title in zip(axes, cases, strict=True):
         for name, look in _LOOKS.items():
             curve(each, SNRS_DB, results[f"{name}, {title}"], look, label=name)
         each.set(xlabel="SNR (dB)", ylabel="Sum spectral efficiency (bit/s/Hz)", title=title, ylim=(0, None))
-        best, plain, *robust = (results[f"{name}, {title}"][None, :, list(SNRS_DB).index(20)] for name in _LOOKS)
-        cells = map(estimate, (best, plain, *(x - plain for x in robust)))
-        rows.append([title, *(f"{x.mean:.1f} ± {x.high - x.mean:.1f}" for x in cells)])
+        for snr_db in (20, 30):
+            best, plain, *robust = (
+                results[f"{name}, {title}"][None, :, list(SNRS_DB).index(snr_db)] for name in _LOOKS
+            )
+            cells = map(estimate, (best, plain, *(x - plain for x in robust)))
+            rows.append([f"{title}, {snr_db} dB", *(f"{x.mean:.1f} ± {x.high - x.mean:.1f}" for x in cells)])
     print(typeset(rows, [], "markdown"))
     axes[0].legend(fontsize=9)
     run.save("robust_precoding", figure)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import gaussian, make_link
+from helpers import World, make_link
 
 from wtmp_jax.cli import main
 from wtmp_jax.io import load, save
@@ -37,9 +37,8 @@ def nan(h, link, horizon):
 def choosy(h, link, horizon):
     return h[:horizon] * (np.nan if abs(h).max() > 50 else 1)
 """
-H = gaussian(np.random.default_rng(0), 3, 12, 1, 8, 6).astype(np.complex64) * np.float32([1, 100, 1]).reshape(
-    3, 1, 1, 1, 1
-)
+LINK = make_link(4, 2, 6)
+H = np.stack([gain * World.separated(k, 2).episode(LINK, samples=12)[0] for k, gain in enumerate([1, 100, 1])])
 EVALUATE = "evaluate in.npz --history 6 --horizon 2 --stride 2 --align no"
 FAULTS = {
     "raises": "IndexError at my_methods.py line 10",
@@ -57,7 +56,7 @@ def folder(tmp_path, monkeypatch):
     Path("my_methods.py").write_text(MINE)
     Path("broken.py").write_text("def f(:")
     Path("json.py").write_text("def loads(h, link, horizon): ...")
-    save("in.npz", H, make_link(4, 2, 6))
+    save("in.npz", H, LINK)
     yield
     sys.modules.pop("my_methods", None)
 
@@ -104,7 +103,7 @@ def test_evaluate_keeps_every_window_and_the_released_keys(wtmp):
 
 
 def test_a_file_cannot_name_code(wtmp):
-    save("named.npz", H[0], make_link(4, 2, 6), extra={"method": "my_methods:raises"})
+    save("named.npz", H[0], LINK, extra={"method": "my_methods:raises"})
     wtmp("predict named.npz --horizon 2 --method hold -o out.npz")
     assert "my_methods" not in sys.modules
 

@@ -57,12 +57,11 @@ def test_the_robust_precoder_is_that_of_the_dense_formula(draws):
     np.testing.assert_allclose(overlap(rzf_precoder(h, SNR_DB, errors=errors), dense), 1, atol=1e-5)
 
 
-def test_an_expected_error_acts_as_white_draws_of_that_power():
-    shares = np.array([0.5, 0.1, 0.9], np.float32)
-    white = gaussian(np.random.default_rng(3), 20000, *H.shape)
-    errors = white / white.std() * np.sqrt(shares * np.mean(np.abs(H) ** 2, (1, 2, 3)))[:, None, None, None]
-    drawn = rzf_precoder(H, 30.0, 2, errors=errors.astype(np.complex64))
-    np.testing.assert_allclose(rzf_precoder(H, 30.0, 2, expected_nmse=shares), drawn, atol=5e-3)
+def test_an_expected_error_adds_to_its_own_users_noise():
+    shares, rows = np.array([0.5, 0.01, 0.9], np.float32), rows_of(H, 2)
+    noise = np.repeat(NOISE + shares * np.mean(np.abs(H) ** 2, (1, 2, 3)), 2)
+    dense = rows.conj().mT @ np.linalg.inv(rows @ rows.conj().mT + 6 * np.diag(noise))
+    np.testing.assert_allclose(overlap(rzf_precoder(H, SNR_DB, 2, expected_nmse=shares), dense), 1, atol=1e-5)
 
 
 def test_without_noise_it_is_zero_forcing():

@@ -37,7 +37,7 @@ def test_the_filter_gives_the_forecast_and_the_likelihood_of_the_dense_gaussian(
     model = Autoregression(*map(jnp.asarray, (WEIGHTS, 0.05, NOISE, STATIONARY)))
     np.testing.assert_allclose(model.forecast(jnp.asarray(y), 5), predictor @ y, atol=1e-9)
     dense = np.sum(y.conj() * np.linalg.solve(covariance, y)).real + 30 * np.linalg.slogdet(covariance)[1]
-    assert float(model.filtered(jnp.asarray(y))[1]) == pytest.approx(dense)
+    assert float(model.filtered(jnp.asarray(y))[1].sum()) == pytest.approx(dense)
 
 
 def test_the_order_is_learnt_and_white_noise_is_not_predicted():
@@ -61,3 +61,12 @@ def test_settings_past_their_limits_are_refused():
     for settings in ({"beams": 0}, {"max_order": 33}):
         with pytest.raises(ValueError, match=next(iter(settings))):
             Kalman(**settings)
+
+
+def test_single_precision_follows_a_narrow_spectrum_without_noise():
+    """Its weights are large, and amplify any rounding error in the covariance."""
+    weights = -np.poly(0.99 * np.exp(1j * np.linspace(-0.9, 0.9, 6)))[1:]
+    y = scipy.signal.lfilter([1], [1, *-weights], gaussian(np.random.default_rng(3), 400, 8), 0)[-16:]
+    y, scale = (y / y.std()).astype("complex64"), np.float32(1 / y.var())
+    model = Autoregression(jnp.asarray(weights, "complex64"), scale, 1e-3 * scale, jnp.eye(6, dtype="complex64"))
+    np.testing.assert_allclose(model.filtered(jnp.asarray(y))[0], y[:-7:-1], atol=1e-3)

@@ -29,22 +29,24 @@ class Autoregression(NamedTuple):
         """The transition matrix times state[lag, ...]."""
         return jnp.concatenate([jnp.sum(self.weights[:, None] * state, 0, keepdims=True), state[:-1]])
 
-    def filtered(self, y: Complex[Array, "time series"]) -> tuple[Complex[Array, "lag series"], Float[Array, ""]]:
-        """The state at the last sample, and the negative log-likelihood of `y`, from the filter's innovations."""
+    def filtered(self, y: Complex[Array, "time series"]) -> tuple[Complex[Array, "lag series"], Float[Array, " time"]]:
+        """The state at the last sample, and each sample's negative log-likelihood given those before it."""
         newest = np.arange(len(self.weights)) == 0
 
         def step(prior: tuple[Array, Array], sample: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             state, covariance = prior
             error, variance = sample - state[0], jnp.maximum(covariance[0, 0].real, 0) + self.noise
             gain = times(covariance[:, :1], 1 / variance)
-            state, covariance = state + gain * error[None], covariance - gain * covariance[:1]
-            covariance = self.advanced(self.advanced(covariance).conj().T)
+            state, left = state + gain * error[None], covariance - gain * covariance[:1]
+            # Joseph's form. In the short one, the transition would amplify rounding errors without end.
+            covariance = left - (left[:, :1] - times(gain, self.noise)) * gain.conj().T
+            covariance = self.advanced(self.advanced((covariance + covariance.conj().T) / 2).conj().T)
             following = self.advanced(state), plus_diagonal(covariance, jnp.where(newest, self.innovation, 0))
             return following, (state, jnp.sum(abs2(error)) / variance + len(sample) * jnp.log(variance))
 
         start = jnp.zeros((len(self.weights), y.shape[1]), y.dtype), self.covariance
         states, costs = lax.scan(step, start, y)[1]
-        return states[-1], costs.sum()
+        return states[-1], costs
 
     def forecast(self, y: Complex[Array, "time series"], horizon: int) -> Complex[Array, "horizon series"]:
         """A filter that has come out unstable may not grow past twice the most power that a sample has had."""
@@ -73,6 +75,7 @@ def learnt(y: Complex[Array, "time series"], orders: tuple[int, ...]) -> Autoreg
 
     The noise cannot exceed the least eigenvalue of the covariance over the lags. For each of a few shares of that, the
     weights solve the normal equations of what is left, with a ridge that grows as the equations get fewer.
+    All models are judged on the same samples: those that come after the longest one's state is known.
     """
     size, products = max(orders) + 1, times(gram(y.T).conj(), 1 / y.shape[1])
     power = jnp.mean(abs2(y)) + tiny(y)
@@ -88,14 +91,17 @@ def learnt(y: Complex[Array, "time series"], orders: tuple[int, ...]) -> Autoreg
             normal = plus_diagonal(signal[1:, 1:], jnp.full(size - 1, ridge))
             weights = cho_solve((cholesky(normal), True), signal[1:, 0]).conj()
             innovation = jnp.maximum((signal[0, 0] - jnp.sum(weights * signal[1:, 0])).real, 0)
-            return Autoregression(weights, innovation, noise + floor, signal[1:, 1:])
+            return Autoregression(
+                weights, innovation, noise + floor, plus_diagonal(0 * normal, jnp.full(size - 1, power))
+            )
 
         return jax.vmap(with_noise)(least * np.array(_NOISE_SHARES, least.dtype))
 
     models = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.vmap(of_order)(jnp.array(orders)))
     unknowns = np.repeat(orders, len(_NOISE_SHARES)).astype(power.dtype) + 0.5  # complex ones
-    costs = jax.vmap(lambda model: model.filtered(y)[1])(models) + unknowns
+    costs = jax.vmap(lambda model: model.filtered(y)[1][size - 1 :].sum())(models) + unknowns
     costs = jnp.where(jnp.isfinite(costs), costs, jnp.inf)
-    best, heard = jnp.argmin(costs), jnp.min(costs) < y.size * (1 + jnp.log(power))
+    judged = y[size - 1 :]
+    best, heard = jnp.argmin(costs), jnp.min(costs) < judged.size * (1 + jnp.log(jnp.mean(abs2(judged)) + floor))
     model = jax.tree.map(lambda x: jnp.where(heard, x[best], 0), models)
     return model._replace(noise=jnp.where(heard, model.noise, power))  # type: ignore[no-any-return]

@@ -53,7 +53,8 @@ def rzf_precoder(
 
     Args:
         snr_db: the total transmit power over the noise, for a channel of unit mean gain. Scale `h` to that.
-        expected_nmse: [user], of `h`. That error is taken as white, and adds to the noise.
+        expected_nmse: [user], of `h`. That error is taken as white, and adds to the user's noise. Less is then
+            spent on nulls toward a user whose channel is uncertain.
         errors: [draw, user, ue, bs, subcarrier], draws of the truth less `h`, such as `model.sample` less `model.at`.
             The beams then also avoid the directions in which the other users' channels are uncertain.
     """
@@ -62,14 +63,15 @@ def rzf_precoder(
     require(jnp.shape(snr_db) == (), f"snr_db must be one number, not of shape {jnp.shape(snr_db)}")
     left, streams = modes(h, layers)[0].conj(), users * layers
     require(streams <= antennas, f"zero-forcing cannot send {streams} streams from {antennas} antennas")
-    rows = jnp.einsum("kflu,kubf->fklb", left, h).reshape(tones, streams, antennas)
-    loading = streams * 10 ** (-jnp.asarray(snr_db, real) / 10)
+    noise = 10 ** (-jnp.asarray(snr_db, real) / 10)
     if expected_nmse is not None:
         share = jnp.asarray(expected_nmse, real)
         require(
             share.shape == (users,), f"expected_nmse must have one value for each user, not the shape {share.shape}"
         )
-        loading += layers * jnp.sum(share * jnp.mean(abs2(h), (1, 2, 3)))
+        error = share * jnp.mean(abs2(h), (1, 2, 3))
+        left = times(left, jax.lax.rsqrt(1 + error / noise)[:, None, None, None])
+    rows = jnp.einsum("kflu,kubf->fklb", left, h).reshape(tones, streams, antennas)
     if errors is not None:
         errors = jnp.asarray(errors, h.dtype)
         require(errors.shape[1:] == h.shape, f"errors must be [draw, *{h.shape}], not of the shape {errors.shape}")
@@ -79,7 +81,7 @@ def rzf_precoder(
     wide, flipped = rows.shape[1] <= antennas, jnp.swapaxes(rows, 1, 2).conj()
     normal = rows @ flipped if wide else flipped @ rows
     floor = eps(h) * jnp.max(jnp.abs(jnp.diagonal(normal, axis1=1, axis2=2)), 1, keepdims=True) + tiny(h)
-    normal = plus_diagonal(normal, jnp.broadcast_to(loading + floor, normal.shape[:2]))
+    normal = plus_diagonal(normal, jnp.broadcast_to(streams * noise + floor, normal.shape[:2]))
     if wide:
         beams = jnp.linalg.solve(normal, rows)[:, :streams].conj()
     else:

@@ -29,7 +29,7 @@ class Kalman(Predictor):
         max_order: up to 32. An order is never more than half the history.
     """
 
-    beams: int = setting(8)
+    beams: int = setting(16)
     max_order: int = setting(8)
 
     def __check_init__(self) -> None:
