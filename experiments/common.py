@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import sys
-import sysconfig
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib.metadata import version
@@ -28,6 +27,7 @@ from wtmp_jax.io import read_sweep, sweep
 from wtmp_jax.io.display import save_plot
 from wtmp_jax.io.process import prepare
 from wtmp_jax.predictors import METHODS, Method
+from wtmp_jax.predictors.own import users_files
 
 HISTORY, HORIZON, PILOT_SNR_DB = 16, 32, 20.0
 LONG_HISTORY = 362  # the 2P + 2 samples that the paper's theorem asks for, with 180 rays
@@ -183,13 +183,6 @@ def split(keys: Array, parts: int) -> Array:
     return jax.vmap(lambda key: jax.random.split(key, parts))(keys).reshape(-1)
 
 
-def _source_files() -> set[str]:
-    """Of the modules that are loaded, but not installed."""
-    installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-    files = {getattr(module, "__file__", None) for module in list(sys.modules.values())}
-    return {file for file in files if isinstance(file, str) and not file.startswith(installed) and Path(file).is_file()}
-
-
 def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text}")
@@ -229,7 +222,7 @@ def launch(*experiments: Callable[[Run], None], compares: bool = True) -> None:
         prepare(short_run=options.quick)
         out = options.out or Path("results", "quick" if options.quick else "")
         out.mkdir(parents=True, exist_ok=True)
-        before = _source_files()
+        before = users_files()
         short = [name.rpartition(":")[2] for name in options.add]
         labels = (
             short if len({*short, *PREDICTORS, *LABELS}) == len({*PREDICTORS, *LABELS}) + len(short) else options.add
@@ -243,7 +236,7 @@ def launch(*experiments: Callable[[Run], None], compares: bool = True) -> None:
             options.plot_only,
             options.fresh,
             added,
-            sorted(_source_files() - before),
+            sorted(users_files() - before),
         )
         for experiment in experiments:
             experiment(run)

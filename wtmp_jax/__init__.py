@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import channel, estimation, evaluation, io, transforms
-    from .comparison import Comparison, benchmark
+    from .comparison import Comparison, benchmark, suite_channels
     from .model import Link, Pilots, Radio
     from .predictors import (
         Auto,
@@ -50,6 +50,7 @@ __all__ = [
     "fit",
     "io",
     "predict",
+    "suite_channels",
     "transforms",
 ]
 

@@ -120,6 +120,7 @@ def test_a_file_cannot_name_code(wtmp):
         ("benchmark 3gpp --add my_methods:", "MODULE:FUNCTION"),
         ("benchmark 3gpp --add broken:f", "SyntaxError"),
         ("benchmark 3gpp --add json:loads", "rename json.py"),
+        ("benchmark 3gpp --add hold=my_methods:halved", "two methods"),
         ("benchmark 3gpp --drops 1001", "up to 1,000"),
         ("benchmark 3gpp --table out.docx", ".md or .tex"),
         ("benchmark 3gpp --json in.npz", "not the result of a benchmark"),
@@ -134,3 +135,17 @@ def test_a_bad_request_gets_one_message_and_writes_nothing(command, cause, capsy
     assert main(command.split()) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line and {path: path.read_bytes() for path in Path().glob("*.*")} == before
+
+
+def test_a_changed_helper_is_scored_anew_and_fresh_keeps_the_other_rows(wtmp, monkeypatch):
+    Path("my_methods.py").write_text("import my_limits\ndef f(h, link, horizon):\n    return h[:horizon]")
+    Path("my_limits.py").write_text("LIMIT = 1")
+    monkeypatch.delitem(sys.modules, "my_limits", raising=False)
+    command = "benchmark 3gpp --drops 2 --json a.json --methods Ours=my_methods:f"
+    assert "\nOurs " in wtmp(f"{command} hold").out
+    assert "scores of Ours, hold already" in wtmp(f"{command} hold").err
+    Path("my_limits.py").write_text("LIMIT = 2")
+    assert "scores of hold already" in wtmp(f"{command} hold").err
+    assert "already" not in wtmp(f"{command} --fresh").err
+    assert list(json.loads(Path("a.json").read_text())["scores"]) == ["Ours", "hold"]
+    del sys.modules["my_limits"]

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 import suite_tables
 
-from wtmp_jax import Comparison, benchmark
+from wtmp_jax import Comparison, benchmark, suite_channels
 from wtmp_jax.comparison.suites import SUITES
 from wtmp_jax.io.display import typeset
 
@@ -21,8 +21,8 @@ def first(h, link, horizon):
 
 def test_scores_are_those_of_the_channels_and_differences_are_paired():
     result = benchmark("3gpp", [first, "hold", last], drops=4)
-    channel = SUITES["3gpp"].channel(0, 1, 2)
-    ours, right = (np.linalg.svd(np.moveaxis(h, -1, 1))[2][..., 0, :] for h in (channel.history[-1:], channel.future))
+    history, _, future = list(suite_channels("3gpp", 3, 0))[-1]
+    ours, right = (np.linalg.svd(np.moveaxis(h, -1, 1))[2][..., 0, :] for h in (history[-1:], future))
     np.testing.assert_allclose(result.scores["hold"][1, 2], np.mean(abs(np.sum(ours * right.conj(), 2)) ** 2, 1), 1e-3)
     np.testing.assert_allclose(result.scores["last"], result.scores["hold"], atol=1e-4)
     gaps, row = (result.scores["first"] - result.scores[result.best]).mean(2), result.summary()["methods"]["first"]

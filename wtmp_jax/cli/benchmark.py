@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("suite", choices=SUITES, metavar="SUITE", help=", ".join(SUITES))
     names = functools.partial(add, nargs="+", action="extend", metavar="M")
     names("--methods", "--method", help=f"any of {', '.join(METHODS)}, or {methods.OWN} (default: the suite's)")
-    names("--add", help="more methods, beside the suite's")
+    names("--add", help="more methods, beside the suite's. In both flags, LABEL=M names the row")
     add(
         "--drops",
         type=arguments.whole(1, MOST_DROPS),
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", metavar="FILE", help="keeps every score, and is resumed from (default: benchmark-SUITE.json)")
     add("--plot", metavar="FILE", help=".png, .pdf or .svg (default: the JSON's name with -plot.png)")
     add("--table", metavar="FILE", help=".md or .tex (default: the JSON's name with -table.md)")
-    add("--fresh", action="store_true", help="discard the saved scores instead of resuming")
+    add("--fresh", action="store_true", help="score these methods anew, instead of resuming")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -46,8 +46,8 @@ def run(options: argparse.Namespace) -> None:
     require(style, f"cannot write {table}: a table's name must end in {' or '.join(_TABLES)}")
     require(len({Path(x).resolve() for x in (path, plot, table)}) == 3, "--json, --plot and --table must differ")
     process.prepare()
-    names = [*(methods.listed(options.methods) or SUITES[options.suite].methods), *methods.listed(options.add)]
-    chosen = {name: methods.named(name) for name in names}
+    rows = methods.listed(options.methods, SUITES[options.suite].methods, options.add)
+    chosen = {label: methods.named(name) for label, name in rows.items()}
     result = benchmark(options.suite, chosen, drops=options.drops, seed=options.seed, path=path, fresh=options.fresh)
     if result.best is not None:
         with replacing(table) as file:

@@ -46,7 +46,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="M",
         help=f"any of {', '.join(METHODS)}, tracker, or {methods.OWN} (default: all that apply but tracker)",
     )
-    add("--add", nargs="+", action="extend", metavar="M", help="more methods, beside those")
+    add(
+        "--add",
+        nargs="+",
+        action="extend",
+        metavar="M",
+        help="more methods, beside those. In both flags, LABEL=M names the row",
+    )
     add(
         "--stride",
         type=arguments.count,
@@ -88,8 +94,8 @@ def _methods(options: argparse.Namespace, link: Link, pilots: Pilots) -> dict[st
     unfit = {*_GEOMETRIC * blind, *["mdmp"] * (not on_grids(link))}
     usable = [name for name, x in METHODS.items() if set(keys.given) <= set(x.uses) and name not in unfit]
     chosen: dict[str, Predictor | Own | Tracker] = {}
-    for name in [*(methods.listed(options.methods) or usable), *methods.listed(options.add)]:
-        method = chosen[name] = Tracker(options.horizon) if name == "tracker" else methods.runner(name, ["tracker"])
+    for label, name in methods.listed(options.methods, usable, options.add).items():
+        method = chosen[label] = Tracker(options.horizon) if name == "tracker" else methods.runner(name, ["tracker"])
         require(not blind or name not in _GEOMETRIC, f"'{name}' needs bs_positions; give --array or --positions")
         require(name not in unfit, f"'{name}' needs evenly spaced elements and tones; 'auto' and 'paths' do not")
         if not isinstance(method, Own):
@@ -129,7 +135,7 @@ def run(options: argparse.Namespace) -> None:
         options, link, max((track.pilots for track in tracks), key=lambda x: len(x.simplified(link.slot_s).given))
     )
     require(options.history >= 2, "the history is too short: one sample says nothing of how the channel changes")
-    stride = options.stride or (1 if "tracker" in chosen else None)
+    stride = options.stride or (1 if any(isinstance(x, Tracker) for x in chosen.values()) else None)
     starts = window_starts(shape[0], options.history, options.horizon, stride)
     sizes = options.history, options.horizon, starts
     for track in tracks:

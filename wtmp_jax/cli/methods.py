@@ -16,11 +16,14 @@ from ..predictors.own import Own, described
 OWN = "your own function of (h, link, horizon) as MODULE:FUNCTION"
 
 
-def listed(words: Iterable[str] | None) -> list[str]:
-    """Names, which commas may part too."""
-    names = [name.strip() for word in words or () for name in word.split(",") if name.strip()]
-    require(names or not words, "the list of methods is empty")
-    return names
+def listed(words: Iterable[str] | None, usual: Iterable[str], more: Iterable[str] | None) -> dict[str, str]:
+    """Each method by the label of its row, from `name` or `label=name`. Commas may part them too."""
+    rows: dict[str, str] = {}
+    for item in filter(str.strip, ",".join([*(words or usual), *(more or ())]).split(",")):
+        label, _, name = map(str.strip, item.rpartition("="))
+        require(rows.setdefault(label or name, name) == name, f"two methods are called {label or name!r}")
+    require(rows, "the list of methods is empty")
+    return rows
 
 
 def imported(name: str) -> Callable[..., Any]:

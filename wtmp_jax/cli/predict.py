@@ -177,7 +177,7 @@ def run(options: argparse.Namespace) -> None:
         figure, (axes,) = plots.panels(1)
         plots.scatterers(axes, shown.paths)
         display.save_plot(figure, options.plot)
-    if batch:
+    if batch and shown.paths is not None:
         print(f"Channel {number} of {len(channels)} channels:" if number else f"The first of {len(channels)} channels:")
     _describe(shown, link, options.show_paths)
     print(

@@ -30,7 +30,7 @@ def plain(value: Any) -> Any:
 class Scores:
     """Of one method, and NaN where it has not run yet."""
 
-    source: str  # changes with the method's settings or its file
+    source: str  # changes with the method's settings or the user's modules
     values: np.ndarray  # [case, drop, step]
     seconds: np.ndarray  # [case, drop]
 

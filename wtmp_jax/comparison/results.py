@@ -36,7 +36,7 @@ class Comparison:
 
     @classmethod
     def load(cls, path: FilePath) -> "Comparison":
-        """From the JSON file of a finished run. Nothing is run, and no code is imported."""
+        """The last run in a JSON file, with its methods and its drops. Nothing is run, and no code is imported."""
         record = Record.read(path)
         suite, summary = suite_named(record.settings["suite"]), record.summary
         require(summary, f"{path} is of a run that was interrupted; the same command finishes it")
@@ -100,22 +100,28 @@ class Comparison:
         uneven = self._skewed and not difference
         return f"{text} ({low:.{digits}f} to {high:.{digits}f})" if uneven else f"{text} ± {high - mean:.{digits}f}"
 
-    def _notes(self, summary: dict[str, Any]) -> list[str]:
+    def _notes(self, summary: dict[str, Any], style: str) -> list[str]:
         suite, count = self._suite, self.drops * len(self._suite.cases)
         mean = "the mean of each channel's NMSE in dB" if suite.metric.in_db else f"the mean {suite.metric.name}"
+        sizes = sorted({f"{case.horizon} samples from {case.history}" for case in suite.cases})
+        snrs_db = sorted({snr for case in suite.cases for snr in (min(case.snrs_db), max(case.snrs_db))})
         notes = [
-            f"Suite {suite.name}, version {suite.version}, seed {self.seed}: {mean} over {count} "
-            + ("channels, with its 95% interval." if count > 1 else "channel, which gives no interval."),
+            f"Suite {suite.name}, version {suite.version}, seed {self.seed}: {' or '.join(sizes)}, "
+            f"at an SNR of {' to '.join(f'{snr:g}' for snr in snrs_db)} dB.",
+            f"Each figure is {mean}"
+            + (f", with its 95% interval. There are {count} channels." if count > 1 else " of one channel."),
             f"The paired difference from the best{' and the mean of powers are' if suite.metric.in_db else ' is'} "
             f"of the column “{suite.columns[-1].title}”.",
             "The time is the median for one channel" + (", with its compiling." if self.drops == 1 else "."),
         ]
         gaps = {name: row["from_best"] for name, row in summary["methods"].items() if name != self.best}
         if ties := [name for name, x in gaps.items() if x["low"] is not None and x["low"] <= 0 <= x["high"]]:
-            notes.append(f"The lead of {self.best} over {', '.join(ties)} lies within its error.")
+            notes.append(f"Any lead of {self.best} over {', '.join(ties)} lies within its error.")
         notes += ["The bound is linearised and has no priors, so a method can beat it."] * (BOUND in summary)
         notes += ["Published figures are from other channels, and are not paired with these."] * bool(suite.published)
-        return notes + [f"Failed: {why}." for why in self.failed.values()]
+        if style == "text":
+            return notes + [f"Failed: {why}." for why in self.failed.values()]
+        return notes + [f"Left out after a failure: {', '.join(self.failed)}."] * bool(self.failed)
 
     def table(self, style: Literal["text", "markdown", "latex"] = "text") -> str:
         """The best method first, with notes on how to read it. LaTeX needs the package booktabs."""
@@ -132,7 +138,7 @@ class Comparison:
             rows.append(cells)
         for name, figures in suite.published.items():
             rows.append([f"{name}, published", *(f"{figures[x]:.3f}" if x in figures else "" for x in titles)])
-        return typeset([row + [""] * (len(rows[0]) - len(row)) for row in rows], self._notes(summary), style)
+        return typeset([row + [""] * (len(rows[0]) - len(row)) for row in rows], self._notes(summary, style), style)
 
     def figure(self) -> "Figure":
         """A Matplotlib figure for one column: the means by horizon, and every channel's figure in the last column."""

@@ -19,12 +19,13 @@ from .._cores import MOST_THREADS, room, room_taken
 from .._notice import InputError
 from .._numerics import require
 from ..io.atomic import FilePath, check_output
+from ..io.process import say
 from ..io.progress import progress
 from ..io.traces import source_hash
-from ..model import Pilots
+from ..model import Link, Pilots
 from ..predictors import Method, resolved
 from ..predictors.base import Predictor, Request
-from ..predictors.own import MethodError, Own
+from ..predictors.own import MethodError, Own, users_files
 from .recipes import Suite
 from .record import Record, Scores
 from .results import BOUND, Comparison
@@ -64,27 +65,26 @@ def _name_of(method: Method) -> str:
 
 
 def _source(runner: _Runner) -> str:
-    text = repr(vars(runner)) if isinstance(runner, Predictor) else ""
+    """A function may call any of the user's modules."""
+    parts = [type(runner).__name__, repr(vars(runner)) if isinstance(runner, Predictor) else ""]
     if isinstance(runner, Own):
         with contextlib.suppress(OSError, TypeError):  # as for a function that was typed at a prompt
-            text = "".join(inspect.findsource(inspect.unwrap(runner.function))[0])
-    return hashlib.sha256(f"{type(runner).__name__} {text}".encode()).hexdigest()[:12]
+            parts += inspect.findsource(inspect.unwrap(runner.function))[0]
+        parts += sorted(hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in users_files())
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:12]
 
 
 def _resumed(path: FilePath | None, suite: Suite, seed: int, fresh: bool) -> Record:
     settings = {"suite": suite.name, "suite_version": suite.version, "seed": seed, "code": source_hash().hex()[:12]}
     if path is not None:
         check_output(path)
-    if path is None or fresh or not Path(path).exists():
+    if path is None or not Path(path).exists():
         return Record(settings)
     saved = Record.read(path)
     words = {"suite": "suite", "suite_version": "version of the suite", "seed": "seed", "code": "release of wtmp-jax"}
-    for key, what in words.items():
-        require(
-            saved.settings[key] == settings[key],
-            f"{path} was made with another {what}; choose another file, or start afresh (--fresh)",
-        )
-    return Record(settings, saved.scores)
+    if other := [what for key, what in words.items() if saved.settings[key] != settings[key]]:
+        require(fresh, f"{path} was made with another {other[0]}; choose another file, or start afresh (--fresh)")
+    return Record(settings, {} if other else saved.scores)
 
 
 class _Scorer:
@@ -143,6 +143,24 @@ def _outcomes(scorer: _Scorer, tasks: Iterable[_Task]) -> Iterator[_Outcome]:
     yield from _side_by_side(scorer, later)
 
 
+def _check(drops: int, seed: int, most_drops: int) -> None:
+    for name, value, least, most in (("drops", drops, 1, most_drops), ("seed", seed, 0, 2**31 - 1)):
+        whole = isinstance(value, numbers.Integral) and least <= value <= most
+        require(whole, f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
+
+
+def suite_channels(suite: str, drops: int, seed: int) -> Iterator[tuple[np.ndarray, Link, np.ndarray]]:
+    """The noisy history, the link and the future of so many drops of each case, one at a time.
+
+    Seed 0 gives the channels that `benchmark` scores by default, so train on another.
+    """
+    recipe = suite_named(suite)
+    _check(drops, seed, 2**31 - 1)
+    links = [case.scene.link() for case in recipe.cases]
+    drawn = ((recipe.channel(seed, case, drop), link) for drop in range(drops) for case, link in enumerate(links))
+    return ((np.array(channel.history), link, np.array(channel.future)) for channel, link in drawn)
+
+
 def benchmark(
     suite: str,
     methods: Methods | None = None,
@@ -164,19 +182,18 @@ def benchmark(
         add: more of them.
         drops: of each case of the suite, up to 1,000. By default, the suite's own number.
         seed: 0 gives the channels of the published tables. Tune on others.
-        path: a JSON file that keeps every score. A later call computes only what that lacks, unless it is `fresh`.
+        path: a JSON file that keeps every score. A later call computes only what that lacks.
+        fresh: score these methods anew. The file keeps those of others, unless it is of another suite, seed or release.
     """
     recipe = suite_named(suite)
     drops = recipe.drops if drops is None else drops
-    for name, value, least, most in (("drops", drops, 1, MOST_DROPS), ("seed", seed, 0, 2**31 - 1)):
-        whole = isinstance(value, numbers.Integral) and least <= value <= most
-        require(whole, f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
+    _check(drops, seed, MOST_DROPS)
     runners = _runners(recipe.methods if methods is None else methods, add)
     runners |= {BOUND: None} if recipe.bound_steps else {}
     record, scorer = _resumed(path, recipe, int(seed), fresh), _Scorer(recipe, int(seed), runners)
     cases, scores = len(recipe.cases), dict[str, Scores]()
-    for name, runner in runners.items():
-        saved, source = record.scores.get(name), _source(runner)
+    for name, source in {name: _source(runner) for name, runner in runners.items()}.items():
+        saved, runner = None if fresh and name != BOUND else record.scores.get(name), runners[name]
         if not saved or saved.source != source or (isinstance(runner, Own) and not scorer.repeats(name, saved)):
             steps = recipe.steps if runner else recipe.bound_steps
             saved = Scores(source, np.empty((cases, 0, steps)), np.empty((cases, 0)))
@@ -184,6 +201,10 @@ def benchmark(
         scores[name] = saved
     every = (_Task(name, case, drop) for drop in range(drops) for case in range(cases) for name in reversed(runners))
     tasks, next_save = [task for task in every if np.isnan(scores[task.name].seconds[task[1:]])], 0.0
+    if path is not None:
+        reused = [name for name, x in scores.items() if np.isfinite(x.seconds[:, :drops]).any()]
+        again = f" It has scores of {', '.join(reused)} already; --fresh would not use them." * bool(reused)
+        say(f"{path} keeps each score, and an interrupted run resumes from it.{again}")
     try:
         for task, values, seconds in progress(_outcomes(scorer, tasks), len(tasks), recipe.name):
             if isinstance(values, Exception):

@@ -13,7 +13,8 @@ from .plots import is_styled, style
 
 _WIDTH_IN, _POINTS = 3.5, 7.5
 _LINES = "-", "--", "-.", ":"
-_OWN = ("#17becf", "8"), ("#4d7f17", "1"), ("#a6761d", "+"), ("#6a5acd", "2"), ("#f781bf", "|")
+_OWN = ("#e6007e", "D"), ("#4d2600", "X"), ("#003c3c", "*"), ("#6a5acd", "P"), ("#808000", "p")
+_ANGULAR = {"h": "s", "P": "d"}  # at this size, those markers would pass for circles
 _LONGEST_NAME = 24
 
 
@@ -33,8 +34,14 @@ def _label(name: str) -> str:
 def _looks(names: list[str]) -> dict[str, dict[str, Any]]:
     spare, looks = itertools.cycle(_OWN), {}
     for name, line in zip(names, itertools.cycle(_LINES)):
-        look = style(name) if is_styled(name) else dict(zip(("color", "marker"), next(spare), strict=True))
-        looks[name] = look | {"linestyle": line if look["marker"] else "--", "markersize": 3.5, "linewidth": 1}
+        if is_styled(name):
+            look = style(name) | {"markersize": 3.5, "linewidth": 1}
+            marker = _ANGULAR.get(look["marker"], look["marker"])
+            looks[name] = look | {"marker": marker, "linestyle": line if marker else "--"}
+        else:  # the user's own stand out
+            colour, marker = next(spare)
+            looks[name] = {"color": colour, "marker": marker, "markersize": 5, "linewidth": 1.8, "zorder": 3}
+            looks[name] |= {"markerfacecolor": "white", "markeredgewidth": 0.9}
     return looks
 
 

@@ -61,6 +61,11 @@ def typeset(rows: Sequence[Sequence[str]], notes: Sequence[str], style: str) -> 
             [lines[0], "| --- |" + " ---: |" * (len(rows[0]) - 1), *lines[1:], "", *map(_as_markdown, notes)]
         )
     head, *body = (" & ".join(map(_as_latex, row)) + r" \\" for row in rows)
-    start = [r"\begin{table*}", r"\centering", rf"\caption{{{_as_latex(' '.join(notes))}}}"]
+    start = [
+        r"% Needs \usepackage{booktabs}",
+        r"\begin{table*}",
+        r"\centering",
+        rf"\caption{{{_as_latex(' '.join(notes))}}}",
+    ]
     start += [rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}", r"\toprule", head, r"\midrule"]
     return "\n".join([*start, *body, r"\bottomrule", r"\end{tabular}", r"\end{table*}"])

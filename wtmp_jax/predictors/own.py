@@ -4,6 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import os
+import sys
 import sysconfig
 import traceback
 from collections.abc import Callable
@@ -76,10 +78,21 @@ class MethodError(InputError):
     """A user's function has failed on one history."""
 
 
+def _is_users(file: str) -> bool:
+    """Neither installed, nor of this package."""
+    installed = map(sysconfig.get_path, ("stdlib", "purelib", "platlib"))
+    return not file.startswith((*installed, str(Path(__file__).parents[1]) + os.sep, "<frozen"))
+
+
+def users_files() -> set[str]:
+    """Of the modules that are loaded."""
+    files = {vars(module).get("__file__") for module in list(sys.modules.values()) if inspect.ismodule(module)}
+    return {file for file in files if isinstance(file, str) and _is_users(file) and Path(file).is_file()}
+
+
 def described(error: BaseException) -> str:
     """In one line, with the last place in the user's own code."""
-    others = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), str(Path(__file__).parents[1]), "<frozen")
-    frames = [x for x in traceback.extract_tb(error.__traceback__) if not x.filename.startswith(others)]
+    frames = [x for x in traceback.extract_tb(error.__traceback__) if _is_users(x.filename)]
     place = f" at {Path(frames[-1].filename).name} line {frames[-1].lineno}" if frames else ""
     return f"{type(error).__name__}{place}: {' '.join(str(error).split())[:300]}".removesuffix(": ")
 
