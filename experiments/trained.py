@@ -5,6 +5,7 @@ import functools
 import itertools
 import time
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import networks
@@ -92,7 +93,7 @@ def main(run: Run) -> None:
     for place, name in enumerate(names := list(results["as trained"])):
         mean, low, high = np.transpose([estimate(scores[name].T).positive() for scores in results.values()])
         rows.append([name, *map("{:.3f} ({:.3f} to {:.3f})".format, mean, low, high)])
-        look = style(name) | {"linestyle": "", "label": name, "markersize": 6, "capsize": 2}
+        look: dict[str, Any] = style(name) | {"linestyle": "", "label": name, "markersize": 6, "capsize": 2}
         axes.errorbar(np.arange(len(mean)) + 0.6 * (place / len(names) - 0.4), mean, [mean - low, high - mean], **look)
     print(typeset(rows, [], "markdown"))
     axes.set(ylabel="NMSE", yscale="log", xticks=range(len(results)), xticklabels=list(results))

@@ -19,7 +19,7 @@ from .._cores import MOST_THREADS, room, room_taken
 from .._notice import InputError
 from .._numerics import require
 from ..io.atomic import FilePath, check_output
-from ..io.process import say
+from ..io.process import one_blas_thread, say
 from ..io.progress import progress
 from ..io.traces import source_hash
 from ..model import Link, Pilots
@@ -138,9 +138,10 @@ def _outcomes(scorer: _Scorer, tasks: Iterable[_Task]) -> Iterator[_Outcome]:
     own, first, later = (list[_Task]() for _ in range(3))
     for task in tasks:
         (own if isinstance(scorer.runners[task.name], Own) else later if task.drop else first).append(task)
-    yield from map(scorer, own)
-    yield from _side_by_side(scorer, first)
-    yield from _side_by_side(scorer, later)
+    with one_blas_thread():
+        yield from map(scorer, own)
+        yield from _side_by_side(scorer, first)
+        yield from _side_by_side(scorer, later)
 
 
 def _check(drops: int, seed: int, most_drops: int) -> None:
@@ -203,7 +204,7 @@ def benchmark(
     tasks, next_save = [task for task in every if np.isnan(scores[task.name].seconds[task[1:]])], 0.0
     if path is not None:
         reused = [name for name, x in scores.items() if np.isfinite(x.seconds[:, :drops]).any()]
-        again = f" It has scores of {', '.join(reused)} already; --fresh would not use them." * bool(reused)
+        again = f" It has scores of {', '.join(reused)} already." * bool(reused)
         say(f"{path} keeps each score, and an interrupted run resumes from it.{again}")
     try:
         for task, values, seconds in progress(_outcomes(scorer, tasks), len(tasks), recipe.name):

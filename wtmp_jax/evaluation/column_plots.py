@@ -35,7 +35,7 @@ def _looks(names: list[str]) -> dict[str, dict[str, Any]]:
     spare, looks = itertools.cycle(_OWN), {}
     for name, line in zip(names, itertools.cycle(_LINES)):
         if is_styled(name):
-            look = style(name) | {"markersize": 3.5, "linewidth": 1}
+            look: dict[str, Any] = style(name) | {"markersize": 3.5, "linewidth": 1}
             marker = _ANGULAR.get(look["marker"], look["marker"])
             looks[name] = look | {"marker": marker, "linestyle": line if marker else "--"}
         else:  # the user's own stand out
@@ -70,7 +70,8 @@ def compared(
     columns = max(1, min(4, 52 // (max(map(len, names)) + 6)))
     heights_in = 2.5 + 0.15 * -(-len(methods) // columns), 0.65 + 0.16 * (len(methods) + len(published))
     figure = Figure(figsize=(_WIDTH_IN, sum(heights_in)), dpi=220, layout="constrained")
-    upper, lower = (figure.add_subfigure(part).subplots() for part in figure.add_gridspec(2, height_ratios=heights_in))
+    grid = figure.add_gridspec(2, height_ratios=heights_in)
+    upper, lower = (figure.add_subfigure(grid[row]).subplots() for row in range(2))
     for row, (name, series) in enumerate(methods.items()):
         (mean, low, high), look = series.by_horizon, looks[name]
         stride = max(1, len(mean) // 6)

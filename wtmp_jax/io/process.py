@@ -62,6 +62,12 @@ def _drop_damaged_entries(folder: Path) -> None:
     warnings.showwarning = healing
 
 
+def one_blas_thread() -> threadpool_limits:
+    """For good, or for a `with` block. Idle BLAS threads spin, and take a third of XLA's speed or more."""
+    import_module("scipy.linalg")  # JAX takes its LAPACK from here, and it must be loaded to be limited
+    return threadpool_limits(1, "blas")
+
+
 def prepare(short_run: bool = True) -> None:
     """Keep compiled programs between runs, and set the device up for them. Call this before JAX first computes.
 
@@ -69,8 +75,7 @@ def prepare(short_run: bool = True) -> None:
     """
     gc.set_threshold(100_000)  # tracing makes many objects and few cycles
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would read those
-    import_module("scipy.linalg")  # JAX takes its LAPACK from here, and it must be loaded to be limited
-    threadpool_limits(1, "blas")  # idle BLAS threads spin, and take a third of XLA's speed
+    one_blas_thread()
     if not find_spec("libtpu"):
         on_gpu = bool(entry_points(group="jax_plugins"))
         options = _stages.GPU_OPTIONS if on_gpu else _stages.CPU_OPTIONS

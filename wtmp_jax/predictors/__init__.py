@@ -41,7 +41,7 @@ __all__ = [
     "predict",
 ]
 
-Method = str | Callable[..., Prediction | Array]
+Method = str | Callable[..., Prediction | ArrayLike]
 METHODS: dict[str, Predictor] = {
     "hold": Hold(),
     "linear": Linear(),
@@ -54,7 +54,7 @@ METHODS: dict[str, Predictor] = {
 }
 
 
-def resolved(method: Method) -> Callable[..., Prediction | Array]:
+def resolved(method: Method) -> Callable[..., Prediction | ArrayLike]:
     """A name may have come from a file, so it never imports code."""
     if isinstance(method, str):
         hint = ", or pass your function itself" * (":" in method)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._notice import InputError
 from .._numerics import as_complex, require, times
@@ -46,7 +47,7 @@ def _keywords(function: Callable[..., Any]) -> set[str]:
 
 
 def by_function(
-    function: Callable[..., Prediction | Array],
+    function: Callable[..., Prediction | ArrayLike],
     h: Array,
     pilots: Pilots,
     link: Link,
