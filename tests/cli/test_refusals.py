@@ -99,7 +99,7 @@ def test_bad_contents(refused, changes, cause):
         (f"{PREDICT} --slot-s nan", "finite"),
         (f"{PREDICT} --carrier-hz 39,000", "plain"),
         (f"{PREDICT} --history 9", "too short"),
-        (f"{PREDICT} --method magic", "invalid choice"),
+        (f"{PREDICT} --method magic", "unknown method"),
         (f"{PREDICT} --method linear --set order=many", "type int"),
         (f"{PREDICT} --method linear --set colour=red", "no setting"),
         (f"{PREDICT} --layout time,space", "unknown layout or axis"),

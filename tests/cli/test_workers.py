@@ -12,7 +12,7 @@ from helpers import gaussian, make_link
 
 from wtmp_jax.cli import forecasts, workers
 from wtmp_jax.io import ChannelWarning, load, save
-from wtmp_jax.predictors import METHODS
+from wtmp_jax.predictors import METHODS, base
 from wtmp_jax.predictors.base import run
 
 
@@ -59,7 +59,7 @@ def test_the_command_hands_a_long_batch_over_and_keeps_its_order_and_precision(w
     here = []
     monkeypatch.setattr(type(METHODS["hold"]), "costly_to_compile", True)
     monkeypatch.setattr(forecasts, "cache_folder", lambda: tmp_path)
-    monkeypatch.setattr(forecasts, "run", lambda *args: here.append(0) or run(*args))
+    monkeypatch.setattr(base, "run", lambda *args: here.append(0) or run(*args))
     users = gaussian(np.random.default_rng(0), 200, 1, 1, 2, 3).repeat(2, 1).astype(np.complex128)
     save("a.npz", users, make_link(2, 1, 3))
     wtmp("predict a.npz --horizon 1 --method hold -o b.npz")

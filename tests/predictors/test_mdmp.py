@@ -39,3 +39,10 @@ def test_an_uneven_array_is_refused():
     moved = LINK.bs_positions + np.random.default_rng(0).normal(0, WAVELENGTH / 4, (64, 3)) * [0, 1, 1]
     with pytest.raises(ValueError, match="evenly spaced"):
         predict(channel(4), make_link(16, 4, 12, bs_positions=moved), 2, "mdmp")
+
+
+def test_missing_elements_and_tones_are_avoided():
+    antennas, tones = np.delete(np.arange(64), [9, 30]), np.delete(np.arange(12), 6)
+    link = make_link(bs_positions=LINK.bs_positions[antennas], subcarrier_hz=LINK.subcarrier_hz[tones])
+    h = channel(24)[:, :, antennas][..., tones]
+    assert error_db(predict(noisy(h[:16], 20), link, 8, "mdmp").h, h[16:]).max() < -25

@@ -33,15 +33,21 @@ def window_for(shape: tuple[int, ...], cells: int) -> tuple[int, ...]:
     return tuple(window)
 
 
-def _covariance(x: Array, window: tuple[int, ...]) -> tuple[Complex[Array, "cell cell"], int]:
-    """Over the windows of x[example, ...], forward and backward, and how many there were."""
+def _covariance(x: Array, window: tuple[int, ...]) -> tuple[Complex[Array, "cell cell"], Float[Array, ""]]:
+    """Over the windows of x[example, ...], forward and backward, and how many there were.
+
+    A zero is a hole, which would pass for many waves. Windows with more holes than the best tenth are left out.
+    """
     room = len(x), *(n - size + 1 for n, size in zip(x.shape[1:], window, strict=True))
     count = min(math.prod(room), _PLACES * math.prod(window))
     corners = np.unravel_index(np.random.default_rng(0).choice(math.prod(room), count, replace=False), room)
     inside = np.ravel_multi_index(tuple(np.indices((1, *window))), x.shape).ravel()
     snapshots = x.ravel()[jnp.asarray(np.ravel_multi_index(corners, x.shape))[:, None] + jnp.asarray(inside)[None]]
-    forward = times(gram(snapshots).conj(), 0.5 / count)
-    return forward + forward[::-1, ::-1].conj(), count
+    holes = jnp.sum(snapshots == 0, 1)
+    kept = holes <= jnp.sort(holes)[count // 10]
+    used = jnp.sum(kept, dtype=x.real.dtype)
+    forward = times(gram(jnp.where(kept[:, None], snapshots, 0)).conj(), 0.5 / used)
+    return forward + forward[::-1, ::-1].conj(), used
 
 
 def _shift(basis: Array, window: tuple[int, ...], axis: int) -> Complex[Array, "wave wave"]:
@@ -73,10 +79,10 @@ def poles(
     """Each wave's factor from one cell to the next, for x[example, ...], and which stand above the white `noise`."""
     covariance, count = _covariance(x, window)
     cells, axes = len(covariance), [axis for axis, size in enumerate(window) if size > 1]
-    most = max(1, min(most, count, *(cells - cells // window[axis] for axis in axes)))
+    most = max(1, min(most, *(cells - cells // window[axis] for axis in axes)))
     values, vectors = jnp.linalg.eigh(covariance)
-    edge = jnp.maximum(noise * (1 + math.sqrt(cells / count)) ** 2, 10 * eps(x) * values[-1])  # Marchenko and Pastur
-    active = values[::-1][:most] > edge
+    edge = jnp.maximum(noise * (1 + jnp.sqrt(cells / count)) ** 2, 10 * eps(x) * values[-1])  # Marchenko and Pastur
+    active = (values[::-1][:most] > edge) & (np.arange(most, dtype=count.dtype) < count)
     basis = jnp.where(active[None], vectors[:, ::-1][:, :most], 0)
     shifts = jnp.stack([_shift(basis, window, axis) for axis in axes])
     # Waves that agree along one axis differ in this mixture.

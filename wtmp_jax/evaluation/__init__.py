@@ -1,7 +1,7 @@
 """Metrics, precoding, and mapping over devices."""
 
-from .metrics import align, beamforming_gain, decibels, nmse, sgcs, sgcs_by_layer
-from .precoding import ezf_precoder, rzf_precoder, spectral_efficiency
+from .metrics import align, beamforming_gain, decibels, ezf_precoder, nmse, sgcs, sgcs_by_layer, spectral_efficiency
+from .precoding import rzf_precoder
 from .sharding import sharded_map
 
 __all__ = [

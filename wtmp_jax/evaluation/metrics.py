@@ -1,10 +1,11 @@
 """How good a predicted channel is. Channels end in the axes [ue, bs, subcarrier]; all is differentiable."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import abs2, as_complex, cast, compiled, require, times, tiny
+from .._numerics import abs2, as_complex, cast, compiled, eps, plus_diagonal, require, times, tiny
 from ..model import Link
 from ..model.radio import aligned
 from .modes import modes, unit
@@ -85,3 +86,59 @@ def align(estimate: ArrayLike, truth: ArrayLike, link: Link) -> Array:
         times(truth, 1 / scale).reshape(-1, *truth.shape[-3:]),
     )
     return times(aligned(ours, theirs, band.tones, theirs != 0), scale).reshape(truth.shape)
+
+
+@compiled
+def ezf_precoder(h: ArrayLike) -> Array:
+    """Eigen-based zero-forcing for h[user, ue, bs, subcarrier], with one stream a user.
+
+    Each user is stood for by its strongest eigenvector. The result [user, bs, subcarrier] gives every
+    stream the same power, and all together a power of 1 on each subcarrier.
+    """
+    h = as_complex(h)
+    require(h.ndim == 4, f"h must have the axes [user, ue, bs, subcarrier], not the shape {h.shape}")
+    users = len(h)
+    require(users <= h.shape[2], f"zero-forcing cannot serve {users} users with {h.shape[2]} antennas")
+    rows = jnp.swapaxes(modes(h, 1)[1][..., 0, :], 0, 1)
+    normal = rows @ jnp.swapaxes(rows, 1, 2).conj() + eps(h) * jnp.eye(users, dtype=h.dtype)[None]
+    return unit(jnp.linalg.solve(normal, rows).conj(), -1).transpose(1, 2, 0) / users**0.5
+
+
+def _on_strongest_mode(truth: Array, precoder: Array, noise: Array) -> Array:
+    rows = jnp.einsum("kfu,kubf->fkb", modes(truth, 1)[0][..., 0, :].conj(), truth)
+    power = abs2(jnp.einsum("fkb,jbf->fkj", rows, precoder))
+    own = jnp.eye(len(truth), dtype=bool)[None]
+    signal, interference = (jnp.sum(jnp.where(mask, power, 0), 2) for mask in (own, ~own))
+    return signal / (interference + noise)  # type: ignore[no-any-return]
+
+
+def _after_mmse(truth: Array, precoder: Array, noise: Array) -> Array:
+    (users, layers), streams = precoder.shape[:2], precoder.shape[0] * precoder.shape[1]
+    heard = jnp.einsum("kubf,jbf->fkju", truth, precoder.reshape(streams, *precoder.shape[2:]))
+    own = jnp.eye(streams, dtype=truth.dtype).reshape(users, layers, streams)
+    wanted = jnp.einsum("klj,fkju->fklu", own, heard)
+    rest = jnp.einsum("klj,fkju,fkjv->fkluv", 1 - own, heard, heard.conj())
+    floor = eps(truth) * jnp.trace(rest, axis1=-2, axis2=-1).real[..., None]
+    rest = plus_diagonal(rest, jnp.broadcast_to(noise + floor, wanted.shape))
+    return jnp.sum(wanted.conj() * jnp.linalg.solve(rest, wanted[..., None])[..., 0], -1).real.reshape(-1, streams)
+
+
+@compiled
+def spectral_efficiency(truth: ArrayLike, precoder: ArrayLike, snr_db: ArrayLike) -> Array:
+    """Σ log₂(1 + SINR) over the streams in bit/s/Hz, as a mean over subcarriers, for each value of `snr_db`.
+
+    `truth` is [user, ue, bs, subcarrier], and the SNR is the total transmit power over the noise, for a
+    channel of unit mean gain. Each user knows its present channel. With a precoder [user, bs, subcarrier] it listens
+    along its strongest mode, and with one [user, layer, bs, subcarrier] it has a linear MMSE receiver.
+    """
+    truth = as_complex(truth)
+    precoder = jnp.asarray(precoder, truth.dtype)
+    suits = precoder.ndim in (3, 4) and (*precoder.shape[:1], *precoder.shape[-2:]) == (
+        *truth.shape[:1],
+        *truth.shape[2:],
+    )
+    require(suits, f"a precoder of shape {precoder.shape} does not suit channels of shape {truth.shape}")
+    receiver = _on_strongest_mode if precoder.ndim == 3 else _after_mmse
+    noise = 10 ** (-jnp.asarray(snr_db, truth.real.dtype) / 10)
+    sinr = jax.vmap(receiver, (None, None, 0))(truth, precoder, noise.ravel())
+    return jnp.mean(jnp.sum(jnp.log2(1 + sinr), 2), 1).reshape(noise.shape)

@@ -1,4 +1,4 @@
-"""What a forecast is worth to a transmitter. Channels end in the axes [ue, bs, subcarrier].
+"""A precoder that allows for noise and for the error of a forecast. Channels end in the axes [ue, bs, subcarrier].
 
 A user's *layers* are the strongest singular modes of its channel on each subcarrier. With their rows uᴴH stacked in S,
 
@@ -14,27 +14,6 @@ from jax.typing import ArrayLike
 
 from .._numerics import abs2, as_complex, compiled, eps, plus_diagonal, require, times, tiny
 from .modes import modes, unit
-
-
-def _users(h: ArrayLike, name: str = "h") -> Array:
-    h = as_complex(h)
-    require(h.ndim == 4, f"{name} must have the axes [user, ue, bs, subcarrier], not the shape {h.shape}")
-    return h
-
-
-@compiled
-def ezf_precoder(h: ArrayLike) -> Array:
-    """Eigen-based zero-forcing for h[user, ue, bs, subcarrier], with one stream a user.
-
-    Each user is stood for by its strongest eigenvector. The result [user, bs, subcarrier] gives every
-    stream the same power, and all together a power of 1 on each subcarrier.
-    """
-    h = _users(h)
-    users = len(h)
-    require(users <= h.shape[2], f"zero-forcing cannot serve {users} users with {h.shape[2]} antennas")
-    rows = jnp.swapaxes(modes(h, 1)[1][..., 0, :], 0, 1)
-    normal = rows @ jnp.swapaxes(rows, 1, 2).conj() + eps(h) * jnp.eye(users, dtype=h.dtype)[None]
-    return unit(jnp.linalg.solve(normal, rows).conj(), -1).transpose(1, 2, 0) / users**0.5
 
 
 @compiled
@@ -58,7 +37,8 @@ def rzf_precoder(
         errors: [draw, user, ue, bs, subcarrier], draws of the truth less `h`, such as `model.sample` less `model.at`.
             The beams then also avoid the directions in which the other users' channels are uncertain.
     """
-    h = _users(h)
+    h = as_complex(h)
+    require(h.ndim == 4, f"h must have the axes [user, ue, bs, subcarrier], not the shape {h.shape}")
     (users, _, antennas, tones), real = h.shape, h.real.dtype
     require(jnp.shape(snr_db) == (), f"snr_db must be one number, not of shape {jnp.shape(snr_db)}")
     left, streams = modes(h, layers)[0].conj(), users * layers
@@ -87,43 +67,3 @@ def rzf_precoder(
     else:
         beams = jnp.swapaxes(jnp.linalg.solve(normal, flipped[..., :streams]), 1, 2)
     return unit(beams, -1).transpose(1, 2, 0).reshape(users, layers, antennas, tones) / streams**0.5
-
-
-def _on_strongest_mode(truth: Array, precoder: Array, noise: Array) -> Array:
-    rows = jnp.einsum("kfu,kubf->fkb", modes(truth, 1)[0][..., 0, :].conj(), truth)
-    power = abs2(jnp.einsum("fkb,jbf->fkj", rows, precoder))
-    own = jnp.eye(len(truth), dtype=bool)[None]
-    signal, interference = (jnp.sum(jnp.where(mask, power, 0), 2) for mask in (own, ~own))
-    return signal / (interference + noise)  # type: ignore[no-any-return]
-
-
-def _after_mmse(truth: Array, precoder: Array, noise: Array) -> Array:
-    (users, layers), streams = precoder.shape[:2], precoder.shape[0] * precoder.shape[1]
-    heard = jnp.einsum("kubf,jbf->fkju", truth, precoder.reshape(streams, *precoder.shape[2:]))
-    own = jnp.eye(streams, dtype=truth.dtype).reshape(users, layers, streams)
-    wanted = jnp.einsum("klj,fkju->fklu", own, heard)
-    rest = jnp.einsum("klj,fkju,fkjv->fkluv", 1 - own, heard, heard.conj())
-    floor = eps(truth) * jnp.trace(rest, axis1=-2, axis2=-1).real[..., None]
-    rest = plus_diagonal(rest, jnp.broadcast_to(noise + floor, wanted.shape))
-    return jnp.sum(wanted.conj() * jnp.linalg.solve(rest, wanted[..., None])[..., 0], -1).real.reshape(-1, streams)
-
-
-@compiled
-def spectral_efficiency(truth: ArrayLike, precoder: ArrayLike, snr_db: ArrayLike) -> Array:
-    """Σ log₂(1 + SINR) over the streams in bit/s/Hz, as a mean over subcarriers, for each value of `snr_db`.
-
-    `truth` is [user, ue, bs, subcarrier], and the SNR is the total transmit power over the noise, for a
-    channel of unit mean gain. Each user knows its present channel. With a precoder [user, bs, subcarrier] it listens
-    along its strongest mode, and with one [user, layer, bs, subcarrier] it has a linear MMSE receiver.
-    """
-    truth = as_complex(truth)
-    precoder = jnp.asarray(precoder, truth.dtype)
-    suits = precoder.ndim in (3, 4) and (*precoder.shape[:1], *precoder.shape[-2:]) == (
-        *truth.shape[:1],
-        *truth.shape[2:],
-    )
-    require(suits, f"a precoder of shape {precoder.shape} does not suit channels of shape {truth.shape}")
-    receiver = _on_strongest_mode if precoder.ndim == 3 else _after_mmse
-    noise = 10 ** (-jnp.asarray(snr_db, truth.real.dtype) / 10)
-    sinr = jax.vmap(receiver, (None, None, 0))(truth, precoder, noise.ravel())
-    return jnp.mean(jnp.sum(jnp.log2(1 + sinr), 2), 1).reshape(noise.shape)

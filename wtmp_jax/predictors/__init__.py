@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import require

@@ -4,10 +4,24 @@ We have read only its abstract. `docs/baselines.md` says what is inferred.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+from jaxtyping import Complex
 
-from .._numerics import TWO_PI, abs2, cholesky, eps, gram, matmul, phasor, plus_diagonal, require, setting, times
+from .._numerics import (
+    TWO_PI,
+    abs2,
+    cholesky,
+    eps,
+    gram,
+    matmul,
+    phasor,
+    plus_diagonal,
+    require,
+    setting,
+    times,
+)
 from .._stages import stage
 from ..estimation.filling import filled
 from ..estimation.history import History
@@ -19,6 +33,7 @@ from ..solver.layout import Geometry
 from .base import Prediction, Predictor, Target, check_guards, without_weak
 
 _LARGEST_WINDOW = 4096
+Box = Complex[Array, "example time cell tone"]  # the array and the band on their lattices
 
 
 def on_grids(link: Link) -> bool:
@@ -52,39 +67,45 @@ class Mdmp(Predictor):
 
     @stage
     def _extrapolated(self, history: History, noise: Array, *, horizon: int) -> Prediction:
-        """The poles have no derivative."""
-        h, link, real = history.h, history.link, noise.dtype
+        h, link = history.h, history.link
         aperture, band, samples = aperture_of(link), link.band, len(h)
         at_sites = aperture.gather(h, 2)[..., band.order]  # [time, ue, polarisation, site, tone]
         at_sites = jnp.moveaxis(at_sites.reshape(samples, -1, *at_sites.shape[-2:]), 0, 1)
-        shape = samples, *aperture.lattice.shape, band.lattice.size
-        box = band.lattice.fill(aperture.lattice.fill(at_sites, -2)).reshape(-1, *shape)
-        window, noise = window_for(shape, self.window), lax.stop_gradient(noise)
-        found, active = poles(lax.stop_gradient(box), window, noise, self.max_paths)
-        turns, size = jnp.angle(found) / TWO_PI, jnp.abs(found[0])
+        box = band.lattice.fill(aperture.lattice.fill(at_sites, -2))
+        shape, noise = (samples, *aperture.lattice.shape, band.lattice.size), lax.stop_gradient(noise)
+        waves = poles(lax.stop_gradient(box).reshape(-1, *shape), window_for(shape, self.window), noise, self.max_paths)
+        future = _continued(box, *waves, noise, link, horizon)
+        future = jnp.moveaxis(band.lattice.take(aperture.lattice.take(future, -2)), 0, 1)[..., band.place]
+        future = future.reshape(horizon, h.shape[1], -1, *future.shape[-2:])
+        return Prediction(without_weak(aperture.scatter(future, 2), history))
 
-        cells = jnp.stack(jnp.unravel_index(aperture.lattice.cell, aperture.lattice.shape), 1).astype(real)
-        space = jnp.where(active[None], phasor(cells @ turns[1:-1]), 0)
-        # A delay drifts with its Doppler, which is therefore in proportion to the tone's frequency.
-        stretch = 1 + band.offset * band.spacing_hz / (link.carrier_hz + band.centre_hz)
-        slots = jnp.arange(samples + horizon, dtype=real) - (samples - 1) / 2
-        cycles = (slots[:, None] * stretch[None])[..., None] * turns[None, :1]
-        time = phasor(cycles + (band.offset[:, None] * turns[-1:])[None])  # [time, tone, wave]
 
-        normal = gram(space) * gram(time[:samples].reshape(-1, len(active)))
-        matched = jnp.einsum("etfw,tfw->we", jnp.einsum("etsf,sw->etfw", at_sites, space.conj()), time[:samples].conj())
+def _continued(box: Box, found: Array, active: Array, noise: Array, link: Link, horizon: int) -> Box:
+    """The future of the waves of these poles, with the gains that fit the `box`."""
+    (_, samples, _, tones), band, real = box.shape, link.band, noise.dtype
+    turns, size = jnp.angle(found) / TWO_PI, jnp.abs(found[0])
+    cells = np.indices(shape := aperture_of(link).lattice.shape, real).reshape(len(shape), -1).T
+    space = jnp.where(active[None], phasor(cells @ turns[1:-1]), 0)
+    # A delay drifts with its Doppler, which is therefore in proportion to the tone's frequency.
+    offset = band.offset[0] + np.arange(tones, dtype=real)
+    stretch = 1 + offset * band.spacing_hz / (link.carrier_hz + band.centre_hz)
+    slots = jnp.arange(samples + horizon, dtype=real) - (samples - 1) / 2
+    time = phasor((slots[:, None] * stretch[None])[..., None] * turns[None, :1] + (offset[:, None] * turns[-1:])[None])
 
-        def solved(ridge: Array | float) -> Array:
-            added = jnp.full(len(active), (ridge + 100 * eps(h)) * at_sites[0].size, real)
-            return cho_solve((cholesky(plus_diagonal(normal, added)), True), matched)
+    # Dead elements and guard tones hold zeros, which are no measurements.
+    heard, live = jnp.any(box != 0, (0, 1, 3)), jnp.any(box != 0, (0, 1, 2))
+    past = jnp.where(live[None, :, None], time[:samples], 0)
+    normal = gram(jnp.where(heard[:, None], space, 0)) * gram(past.reshape(-1, len(active)))
+    matched = jnp.einsum("etfw,tfw->we", jnp.einsum("etsf,sw->etfw", box, space.conj()), past.conj())
 
-        # The more the waves leave unexplained, the more their gains are held back. A pole off the unit circle is
-        # uncertain, and its wave is left to fade.
-        misfit = 1 - jnp.sum(solved(1e-4).conj() * matched).real / (jnp.sum(abs2(at_sites)) + eps(h)) - noise
-        gains, steps = solved(lax.stop_gradient(misfit.clip(0))), jnp.arange(1, horizon + 1, dtype=real)
-        ahead = times(time[samples:], jnp.minimum(size, 1 / size)[None, None] ** steps[:, None, None])
-        weighted = gains[:, None, :, None] * ahead.transpose(2, 0, 1)[:, :, None]
-        future = matmul(space, weighted.reshape(len(active), -1)).reshape(
-            len(space), horizon, h.shape[1], -1, h.shape[3]
-        )
-        return Prediction(without_weak(aperture.scatter(jnp.moveaxis(future, 0, 3)[..., band.place], 2), history))
+    def solved(ridge: Array | float) -> Array:
+        added = jnp.full(len(active), (ridge + 100 * eps(box)) * box[0].size, real)
+        return cho_solve((cholesky(plus_diagonal(normal, added)), True), matched)
+
+    # The more the waves leave unexplained, the more their gains are held back. A pole off the unit circle is
+    # uncertain, and its wave is left to fade.
+    misfit = 1 - jnp.sum(solved(1e-4).conj() * matched).real / (jnp.sum(abs2(box)) + eps(box)) - noise
+    gains, steps = solved(lax.stop_gradient(misfit.clip(0))), jnp.arange(1, horizon + 1, dtype=real)
+    time = times(time[samples:], jnp.minimum(size, 1 / size)[None, None] ** steps[:, None, None])
+    weighted = gains[:, :, None, None] * time.transpose(2, 0, 1)[:, None]
+    return jnp.moveaxis(matmul(space, weighted.reshape(len(active), -1)).reshape(-1, *weighted.shape[1:]), 0, 2)
