@@ -3,14 +3,13 @@
 import dataclasses
 import json
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._notice import InputError
 from .._numerics import require
 from ..io.atomic import FilePath, replacing
+from ..io.versioned import read_versioned
 
 FORMAT_VERSION = 1
 
@@ -48,23 +47,15 @@ class Record:
 
     @classmethod
     def read(cls, path: FilePath) -> "Record":
-        try:
-            saved = json.loads(Path(path).read_bytes())
-            version = int(saved.pop("format_version"))
-            if version <= FORMAT_VERSION:
-                scores = {
-                    name: Scores(x["source"], np.array(x["values"], float), np.array(x["seconds"], float))
-                    for name, x in saved.pop("scores").items()
-                }
-                require(all(x.values.shape[:-1] == x.seconds.shape for x in scores.values()), "its shapes differ")
-                return cls({key: saved.pop(key) for key in ("suite", "suite_version", "seed", "code")}, scores, saved)
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}") from error
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"{path} is not the result of a benchmark; choose another file") from error
-        raise InputError(
-            f"{path} has format version {version}, newer than the {FORMAT_VERSION} of this release; upgrade wtmp-jax"
-        )
+        def parse(saved: dict[str, Any]) -> "Record":
+            scores = {
+                name: Scores(x["source"], np.array(x["values"], float), np.array(x["seconds"], float))
+                for name, x in saved.pop("scores").items()
+            }
+            require(all(x.values.shape[:-1] == x.seconds.shape for x in scores.values()), "its shapes differ")
+            return cls({key: saved.pop(key) for key in ("suite", "suite_version", "seed", "code")}, scores, saved)
+
+        return read_versioned(path, FORMAT_VERSION, parse, "is not the result of a benchmark; choose another file")
 
     def write(self, path: FilePath) -> None:
         head = json.dumps({"format_version": FORMAT_VERSION, **self.settings, **plain(self.summary)}, indent=1)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 
 class Estimate(NamedTuple):
@@ -32,6 +31,8 @@ def estimate(values: np.ndarray) -> Estimate:
     The cases are fixed and the drops independent, so only the spread within each case counts, with Welch's degrees of
     freedom. With one drop of each, the cases count as a sample.
     """
+    from scipy.special import stdtrit  # here, so that other commands start sooner
+
     values = np.ma.masked_invalid(values if values.shape[1] > 1 else np.swapaxes(values, 0, 1))
     counts = np.ma.masked_less(values.count(1), 2)
     parts = values.var(1) / (counts - 1) / len(values) ** 2

@@ -13,27 +13,20 @@ from jax.experimental import multihost_utils
 from jax.typing import ArrayLike
 from tqdm import tqdm
 
-from .._notice import InputError
 from .._numerics import require
 from .atomic import FilePath, check_output, replacing
+from .versioned import read_versioned
 
 FORMAT_VERSION = 1
 
 
 def read_sweep(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The settings of a saved sweep, and its results, each with one row a drop."""
-    try:
-        saved = json.loads(Path(path).read_text("utf-8"))
-        version = int(saved["format_version"])
-        if version <= FORMAT_VERSION:
-            return saved["settings"], {name: np.array(rows, float) for name, rows in saved["results"].items()}
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{path} is not a saved sweep ({error})") from error
-    raise InputError(
-        f"{path} has format version {version}, newer than the {FORMAT_VERSION} of this release; upgrade wtmp-jax"
-    )
+
+    def parse(saved: dict[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        return saved["settings"], {name: np.array(rows, float) for name, rows in saved["results"].items()}
+
+    return read_versioned(path, FORMAT_VERSION, parse, "is not a saved sweep ({error})")
 
 
 def _write(path: FilePath, settings: Mapping[str, Any], results: Mapping[str, list]) -> None:

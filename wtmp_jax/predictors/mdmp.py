@@ -23,14 +23,13 @@ from .._numerics import (
     times,
 )
 from .._stages import stage
-from ..estimation.filling import filled
 from ..estimation.history import History
 from ..estimation.joint_pencil import poles, window_for
-from ..estimation.noise import noise_of
 from ..model import Link, Pilots
 from ..model.link import aperture_of
 from ..solver.layout import Geometry
-from .base import Prediction, Predictor, Target, check_guards, without_weak
+from .base import Prediction, check_guards, without_weak
+from .gapless import Gapless
 
 _LARGEST_WINDOW = 4096
 Box = Complex[Array, "example time cell tone"]  # the array and the band on their lattices
@@ -41,7 +40,7 @@ def on_grids(link: Link) -> bool:
     return link.aperture is not None and link.aperture.lattice.regular and link.band.lattice.regular
 
 
-class Mdmp(Predictor):
+class Mdmp(Gapless):
     """Finds the direction, delay and Doppler of each plane wave by pencils, and its gains by least squares.
 
     Attributes:
@@ -60,10 +59,6 @@ class Mdmp(Predictor):
         aperture_of(link)
         require(on_grids(link), "'mdmp' needs evenly spaced elements and tones; 'auto' and 'paths' do not")
         return Geometry()
-
-    def _forecast(self, history: History, target: Target, geometry: Geometry) -> Prediction:
-        noise = noise_of(history)
-        return self._extrapolated(history._replace(h=filled(history, noise)), noise, horizon=len(target.ahead_s))
 
     @stage
     def _extrapolated(self, history: History, noise: Array, *, horizon: int) -> Prediction:

@@ -6,17 +6,15 @@ from jax import Array
 from .._numerics import abs2, setting
 from .._stages import stage
 from ..estimation import prony
-from ..estimation.filling import filled
 from ..estimation.history import History
-from ..estimation.noise import noise_of
-from ..solver.layout import Geometry
 from ..transforms import AngularBasis, select_support
 from ..transforms.support import noise_ceiling
 from ..transforms.time_frequency import from_delay, to_delay
-from .base import Prediction, Predictor, Target, check_guards, without_weak
+from .base import Prediction, check_guards, without_weak
+from .gapless import Gapless
 
 
-class Pad(Predictor):
+class Pad(Gapless):
     """Extrapolates each strong angle-delay bin by its own linear predictor.
 
     Attributes:
@@ -32,10 +30,6 @@ class Pad(Predictor):
 
     def __check_init__(self) -> None:
         check_guards(self.gamma, order=self.order, max_poles=self.max_poles)
-
-    def _forecast(self, history: History, target: Target, geometry: Geometry) -> Prediction:
-        noise = noise_of(history)
-        return self._extrapolated(history._replace(h=filled(history, noise)), noise, horizon=len(target.ahead_s))
 
     @stage
     def _extrapolated(self, history: History, noise: Array, *, horizon: int) -> Prediction:

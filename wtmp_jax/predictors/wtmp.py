@@ -8,16 +8,14 @@ from jax import Array, lax
 from .._numerics import setting
 from .._stages import stage
 from ..estimation import PolarGrid, SphericalGrid, matrix_pencil, omp, somp
-from ..estimation.filling import filled
 from ..estimation.history import History
-from ..estimation.noise import noise_of
-from ..solver.layout import Geometry
 from ..transforms import AngularBasis, TimeFrequencyBasis, WavefrontTransform, select_support, wavefront_transform
 from ..transforms.support import noise_ceiling
-from .base import Prediction, Predictor, Target, check_guards, without_weak
+from .base import Prediction, check_guards, without_weak
+from .gapless import Gapless
 
 
-class Wtmp(Predictor):
+class Wtmp(Gapless):
     """Flattens the wavefront, runs a pencil per beam and subcarrier, and keeps the strong support.
 
     Attributes:
@@ -47,10 +45,6 @@ class Wtmp(Predictor):
 
     def __check_init__(self) -> None:
         check_guards(self.gamma, max_paths=self.max_paths, pencil_size=self.pencil_size, max_poles=self.max_poles)
-
-    def _forecast(self, history: History, target: Target, geometry: Geometry) -> Prediction:
-        noise = noise_of(history)
-        return self._extrapolated(history._replace(h=filled(history, noise)), noise, horizon=len(target.ahead_s))
 
     @stage
     def _extrapolated(self, history: History, noise: Array, *, horizon: int) -> Prediction:
