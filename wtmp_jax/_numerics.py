@@ -269,6 +269,15 @@ def highest(x: Array) -> Array:
     return (count - jnp.max(jnp.where(x == jnp.max(x, -1, keepdims=True), left, 0), -1).astype(int)) % count
 
 
+def outranked(x: Array) -> Array:
+    """[i, j]: whether x[j] is higher than x[i], or equal and earlier.
+
+    XLA may work x out twice, and round it in two ways. So it is said outright that nothing outranks itself.
+    """
+    own, other, index = x[:, None], x[None], np.arange(len(x))
+    return jnp.where(index[None] < index[:, None], other >= own, other > own) & (index[None] != index[:, None])
+
+
 def length2(x: Array) -> Array:
     """Σx² along a short last axis. Written out, it fuses with what makes x, which a reduction would not."""
     return functools.reduce(jnp.add, (x[..., k] ** 2 for k in range(x.shape[-1])))

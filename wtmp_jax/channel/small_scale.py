@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from .._numerics import outranked
 from .cdl import RAY_OFFSETS
 from .clusters import fold_zenith, normal, uniforms
 from .environments import ANGLE_SCALING, Statistics
@@ -54,7 +55,7 @@ class SmallScale(NamedTuple):
         lags -= lags[0]
         power = jnp.exp((1 - table.delay_scaling) * lags) * 10 ** (table.shadowing_db / 10 * normal(shadows))
         power = jnp.where(power >= _WEAKEST * jnp.max(power), power / jnp.sum(power), 0)
-        rank, scattered, factors = jnp.sum(power[None] > power[:, None], 1), jnp.float32(1), jnp.ones(3, jnp.float32)
+        rank, scattered, factors = jnp.sum(outranked(power), 1), jnp.float32(1), jnp.ones(3, jnp.float32)
         if direct:
             scattered, factors = 1 / (1 + 10 ** (k_db / 10)), jnp.stack([jnp.polyval(x, k_db) for x in _WITH_DIRECT])
         power *= scattered

@@ -13,7 +13,21 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
-from .._numerics import abs2, as_real, chunked, gram, highest, join, length2, matmul, neighbour, phasor, times, tiny
+from .._numerics import (
+    abs2,
+    as_real,
+    chunked,
+    gram,
+    highest,
+    join,
+    length2,
+    matmul,
+    neighbour,
+    outranked,
+    phasor,
+    times,
+    tiny,
+)
 from .._stages import stage
 from ..estimation.polar import PolarSearch
 from ..estimation.refinement import sharpen
@@ -48,8 +62,7 @@ class Candidates(NamedTuple):
         Rays that are still missing fill few of the residual's dimensions, so its mean power says little of them.
         """
         peaks = self.energy[::LOBES]
-        rank = jnp.sum(peaks[None] >= peaks[:, None], 1)
-        return jnp.max(jnp.where(rank >= CONFIG.crowd, peaks, 0))
+        return jnp.max(jnp.where(1 + jnp.sum(outranked(peaks), 1) >= CONFIG.crowd, peaks, 0))
 
 
 def _delay_count(band: Lattice) -> int:
@@ -123,13 +136,11 @@ def _overshadowed(
     terms: Terms, energy: Array, overlap2: Array, sampling: Sampling, wary: Array
 ) -> Bool[Array, " beam"]:
     """Whether a stronger candidate explains much of the same energy or, if `wary`, merely lies near."""
-    gap, row, reach2 = separation(terms, terms, sampling), np.arange(len(energy)), CONFIG.side_lobe_rad**2
+    gap, reach2 = separation(terms, terms, sampling), CONFIG.side_lobe_rad**2
     lobe = sampling.pattern.irregular & (gap.delay**2 < reach2)  # at any Doppler
     same_cell = gap.delay**2 + gap.doppler**2 < 2 * CONFIG.resolution_rad**2
     near = (length2(gap.cosines) < reach2) & (lobe | same_cell)
-    own, other = energy[:, None], energy[None]
-    stronger = (other > own) | ((other == own) & (row[None] < row[:, None]))
-    return jnp.any(stronger & ((overlap2 * other > 0.1 * own) | (near & wary)), 1)
+    return jnp.any(outranked(energy) & ((overlap2 * energy[None] > 0.1 * energy[:, None]) | (near & wary)), 1)
 
 
 @stage

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from .._numerics import abs2, cholesky, diagonal, gram, plus_diagonal, tiny
+from .._numerics import abs2, cholesky, diagonal, gram, outranked, plus_diagonal, tiny
 from ..model.fisher import for_users
 from ..model.terms import Terms
 from .config import CONFIG
@@ -97,9 +97,6 @@ def posterior(block: Block, point: Point, normal: Normal) -> tuple[Table, Float[
 
 def redundant(point: Point, active: Array, significance: Array, least: Array) -> Bool[Array, " path"]:
     """The paths below the `least` significance, but only the weakest of any that stand in for each other."""
-    inverse, row = for_users(gram, point.whitener), np.arange(len(active))
-    variance = jnp.sum(abs2(point.whitener), 1)
+    inverse, variance = for_users(gram, point.whitener), jnp.sum(abs2(point.whitener), 1)
     coupled = jnp.any(abs2(inverse) > 0.05 * variance[:, :, None] * variance[:, None], 0) & active[None]
-    own, other = significance[:, None], significance[None]
-    weaker = (other < own) | ((other == own) & (row[None] < row[:, None]))
-    return active & (significance < least) & ~jnp.any(coupled & weaker, 1)
+    return active & (significance < least) & ~jnp.any(coupled & outranked(-significance), 1)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from .._numerics import abs2, gram, times
+from .._numerics import abs2, gram, outranked, times
 from .._stages import either, repeat, stage
 from ..model.paths import MOST_NONSTATIONARY
 from ..model.radio import passing
@@ -77,7 +77,7 @@ def _merged(table: Table, sampling: Sampling) -> Table:
     alike = abs2(gram(rows.gains.T)) * jnp.exp(gap.doppler**2 - jnp.sum(gap.values**2, 2))
     blur = rows.variance.values @ jnp.where(rows.terms.among("cosines", "delay"), sampling.resolution.values**2, 0)
     reach2 = jnp.minimum(_SAME_RAD**2 + 9 * blur, CONFIG.split_rad**2 / 2)
-    copies = (alike > (jnp.exp(-reach2) * power)[:, None] * power[None]) & (power[None] > power[:, None])
+    copies = (alike > (jnp.exp(-reach2) * power)[:, None] * power[None]) & outranked(power)
     copies &= rows.active[:, None] & (table.size <= rows.capacity)
     dropped, hosts = jnp.pad(jnp.stack([copies.any(1), copies.any(0)]), [(0, 0), (0, table.capacity - rows.capacity)])
     return table.but(active=table.active & ~dropped, pending=table.active & ~dropped, merged=hosts).compacted()
