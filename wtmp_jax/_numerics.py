@@ -165,14 +165,16 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def gram(a: Array) -> Array:
-    """aᴴa, for each matrix along the leading axes."""
+    """aᴴa, for each matrix along the leading axes.
+
+    Its real part is symmetric and its imaginary part antisymmetric. So their sum holds both, at half the work.
+    """
     n, batch = a.shape[-1], tuple(range(a.ndim - 2))
     over_rows = ((a.ndim - 2,), (a.ndim - 2,)), (batch, batch)
     if a.size * n < _LARGE_PRODUCT:
         return lax.dot_general(a.conj(), a, over_rows)
-    parts = split(a)
-    out = lax.dot_general(parts, parts, over_rows)
-    return lax.complex(out[..., :n, :n] + out[..., n:, n:], out[..., :n, n:] - out[..., n:, :n])
+    both = lax.dot_general(a.real, a.real + a.imag, over_rows) + lax.dot_general(a.imag, a.imag - a.real, over_rows)
+    return lax.complex((both + both.mT) / 2, (both - both.mT) / 2)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -194,9 +196,7 @@ def plus_diagonal(matrix: Array, added: ArrayLike) -> Array:
 
 def split(x: Array, axis: int = -1) -> Array:
     """Real parts, then imaginary parts, along an axis. Large arrays are kept so, for real products."""
-    axis %= x.ndim
-    parts = lax.concatenate([lax.expand_dims(part, [axis]) for part in (x.real, x.imag)], axis)
-    return parts.reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
+    return lax.concatenate([x.real, x.imag], axis % x.ndim)
 
 
 def join(x: Array) -> Array:
@@ -304,6 +304,21 @@ def chunked(function: Callable[[Array], _Out], x: Array, size: int) -> _Out:
     padded = jnp.pad(x, [(0, count * size - len(x))] + [(0, 0)] * (x.ndim - 1))
     out = lax.map(function, padded.reshape(count, size, *x.shape[1:]))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(x)], out)
+
+
+def leading(function: Callable[[Array], _Out], x: Array, count: Array, size: int) -> _Out:
+    """Apply a function to `size` rows of `x` at a time, until the first `count` are done.
+
+    Its results have a last axis for the rows, and are zero for those that were left out.
+    """
+    once = jax.jit(function)
+
+    def step(k: Array, results: _Out) -> _Out:
+        some = once(lax.dynamic_slice_in_dim(x, k * size, size))
+        return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, k * size, a.ndim - 1), results, some)  # type: ignore[no-any-return]
+
+    empty = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], len(x)), a.dtype), once.eval_shape(x[:size]))
+    return lax.fori_loop(0, (count + size - 1) // size, step, empty)  # type: ignore[no-any-return]
 
 
 def hann(size: int) -> np.ndarray:

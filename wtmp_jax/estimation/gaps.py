@@ -48,7 +48,7 @@ class Gaps(NamedTuple):
     @property
     def silent(self) -> tuple[Any, Any]:
         """[bs] and [tone]: an undeclared gap in every sample. Those are predicted as zero."""
-        seen, lost = (some(x, (0, 1)) for x in (self.seen, self.lost))
+        seen, lost = (x.any((0, 1)) for x in (self.seen, self.lost))
         antennas = ~some(seen, 1) & some(lost & some(seen, 0)[None], 1)
         return antennas, ~some(seen, 0) & some(lost & some(seen, 1)[:, None], 0)
 

@@ -89,9 +89,10 @@ class PolarSearch(eqx.Module):
             return out.T.reshape(len(x), len(dechirp), -1)
 
         def boxed(values: Array) -> Array:
-            return lattice.fill(values).reshape(-1, *lattice.shape).transpose(0, *(1 + axis for axis in self.axes))
+            box = lattice.fill(values).reshape(-1, *lattice.shape).transpose(0, *(1 + axis for axis in self.axes))
+            return jnp.pad(box, [(0, 0)] * (box.ndim - 1) + [(0, max(self.sizes) - box.shape[-1])])
 
-        out = jnp.fft.fft(boxed(x)[:, None] * boxed(dechirp)[None], max(self.sizes))
+        out = jnp.fft.fft(boxed(x)[:, None] * boxed(dechirp)[None])
         if len(self.sizes) == 2 and out.shape[2] <= _SHORT:
             twiddle = np.fft.fft(np.eye(out.shape[2]), min(self.sizes)).astype(out.dtype)
             out = jnp.asarray(sum(out[:, :, i, None] * row[None, None, :, None] for i, row in enumerate(twiddle)))

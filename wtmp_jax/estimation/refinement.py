@@ -114,7 +114,7 @@ def sharpen(aperture: Aperture, sites: Array, local: Array, x: Array, steps: int
         """Most of a Newton step on ln|aᴴx|², for each coordinate by itself, and of at most one radian."""
         slope, turned = TWO_PI * slopes(aperture.points, sources), atoms(aperture.points, sources).conj() * x
         total = jnp.sum(turned, 0)
-        pull = jnp.sum((turned * total.conj()[None]).imag[:, None] * slope, 0) / (abs2(total) + tiny(x))[None]
+        pull = (jnp.sum(times(turned[:, None], slope), 0) * times(total.conj(), 1 / (abs2(total) + tiny(x)))[None]).imag
         variance = jnp.maximum(jnp.mean(slope**2, 0) - jnp.mean(slope, 0) ** 2, least)
         return aperture.confine(sources + (0.8 * pull / jnp.maximum(variance, jnp.abs(pull) * jnp.sqrt(variance))).T)
 

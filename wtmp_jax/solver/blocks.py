@@ -56,7 +56,7 @@ class _Taken(NamedTuple):
 
 def _members(table: Table, waiting: Array, free: Array, seed: Array, sampling: Sampling) -> Int[Array, " member"]:
     """Grow a block from the `seed`, always along the tightest coupling, so that its border cuts only weak ones."""
-    terms, (_, usual, size) = table.terms, CONFIG.blocks
+    terms, (*_, usual, size) = table.terms, CONFIG.blocks
     handicap = jnp.where(waiting, 0, 2).astype(terms.values.dtype)  # in the units of `distance`
 
     def grow(state: tuple) -> tuple:
@@ -128,14 +128,14 @@ class _Progress(NamedTuple):
 
 @stage
 def _next_block(progress: _Progress, sweep: Sweep, *, by_sample: bool) -> tuple[_Taken, Int[Array, ""]]:
-    """The block of the strongest waiting path, and its kind: the index of its size, or 3 if it is nonstationary."""
+    """The block of the strongest waiting path, and its kind: the index of its size, or one past the last."""
     (table, waiting, residual, _), sampling = progress, sweep.sampling
     seed, delays = jnp.argmax(jnp.where(waiting, table.power, -1)), table.terms.delay
     subspace = sweep.subspace.around(delays[seed], sampling)
     members = _members(table, waiting, table.active & subspace.holds(delays, sampling), seed, sampling)
-    rows, used, leading = table.rows(members), members < table.capacity, jnp.arange(len(members)) < CONFIG.blocks[0]
-    # The first members are the most tightly coupled. A nonstationary one among them makes the block so.
-    varying = rows.paths.nonstationary & used
+    rows, used = table.rows(members), members < table.capacity
+    # The first members are the most tightly coupled. A nonstationary one among them makes the block of that last kind.
+    varying, leading = rows.paths.nonstationary & used, np.arange(len(members)) < CONFIG.nonstationary_block
     nonstationary = (jnp.any(varying & leading) | sampling.pattern.per_sample) & by_sample
     used &= jnp.where(nonstationary, leading, ~varying)
     anneal = jnp.any(used & (sweep.perturbed & waiting)[members])
@@ -170,7 +170,7 @@ def swept(table: Table, waiting: Array, going: Array, residual: Data, sweep: Swe
     def step(progress: _Progress) -> _Progress:
         taken, kind = _next_block(progress, sweep, by_sample=by_sample)
         kinds = [(size, False) for size in CONFIG.blocks] * (sweep.sampling.pattern.combiner is None)
-        kinds += [(CONFIG.blocks[0], True)] * by_sample
+        kinds += [(CONFIG.nonstationary_block, True)] * by_sample
         ways = [partial(_improved, taken, sweep, size=size, nonstationary=varying) for size, varying in kinds]
         return _put_back(progress, taken, *(choose(kind, ways) if len(ways) > 1 else ways[0]()), sweep)
 

@@ -28,10 +28,13 @@ class Rails(NamedTuple):
     @classmethod
     def of(cls, values: Complex[Array, "*any"]) -> "Rails":
         """A noiseless tone can repeat its peak too, but then takes no values just below it."""
-        values = lax.stop_gradient(split(values)).ravel()
+        values = lax.stop_gradient(split(values))
         peaks = jnp.stack([jnp.min(values), jnp.max(values)])
-        share = values[None] / peaks[:, None]
-        at, near = jnp.sum(share > 1 - _ROUNDING, 1), jnp.sum((share > _NEAR) & (share < 1 - 10 * _ROUNDING), 1)
+        share, axes = values[None] / peaks.reshape(2, *[1] * values.ndim), tuple(range(1, values.ndim + 1))
+        at, near = (
+            jnp.sum(x, axes, values.dtype)
+            for x in (share > 1 - _ROUNDING, (share > _NEAR) & (share < 1 - 10 * _ROUNDING))
+        )
         piled = (at >= _LEAST) & (5 * at > near) & (near > 0)
         return cls(*jnp.where(piled, peaks * (1 - _ROUNDING), jnp.stack(cls.none(values.dtype))))
 

@@ -2,8 +2,10 @@
 
 The search is separable. It takes the strongest delays, their strongest Doppler cells, and each cell's strongest
 directions on the polar grid. Newton steps take those off the grid, and `lobes.py` then does so for delay and Doppler.
+The cells are taken in batches, and past the first only as far as they stand out of the noise.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +22,7 @@ from .._numerics import (
     gram,
     highest,
     join,
+    leading,
     length2,
     matmul,
     neighbour,
@@ -36,12 +39,13 @@ from ..model.sampling import Sampling
 from ..model.terms import Terms
 from ..model.wavefront import atoms
 from .config import CONFIG
-from .lobes import LOBES, lobes_of
+from .lobes import LOBES, Lobes, lobes_of
 from .problem import Data, Problem
 from .state import Fit
 from .statistics import separation
 
 _PEAKS, _NEWTON_STEPS = 2, 3  # directions a cell, and steps for each
+_BATCH = 16  # cells
 
 
 class Candidates(NamedTuple):
@@ -93,21 +97,23 @@ def _strong_delays(residual: Data, sampling: Sampling, band: Lattice) -> Float[A
 
 def _strong_cells(
     residual: Data, sampling: Sampling, band: Lattice
-) -> tuple[Array, Complex[Array, "cell channel site"]]:
-    """The delay of each, and its snapshot."""
+) -> tuple[Array, Complex[Array, "cell channel site"], Int[Array, ""]]:
+    """The delay of each, its snapshot, and how many stand out."""
     delays, slots = _strong_delays(residual, sampling, band), sampling.slots
-    to_taps = as_real(phasor(sampling.tones[:, None] * delays[None])).T
-    taps = to_taps @ residual.transpose(2, 1, 0, 3).reshape(-1, residual.shape[-1]).T
-    taps = lax.complex(*jnp.split(taps, 2)).reshape(len(delays), len(slots), -1)
+    taps = residual.reshape(-1, residual.shape[-1]) @ as_real(phasor(sampling.tones[:, None] * delays[None]))
+    taps = join(taps).reshape(*residual.shape[:3], -1).T.reshape(len(delays), len(slots), -1)
     steer = phasor(-np.fft.fftfreq(2 * len(slots)).astype(slots.dtype)[:, None] * slots[None])
     energy = jnp.sum((steer[None] @ gram(jnp.swapaxes(taps, 1, 2)).conj()) * steer.conj()[None], 2).real
     peak = energy >= jnp.maximum(neighbour(energy, 1), neighbour(energy, -1))
-    energy = (energy - jnp.min(energy)) * jnp.where(peak, 1, 0.5)
-    delay, doppler = jnp.divmod(lax.top_k(energy.ravel(), min(CONFIG.cells, energy.size))[1], len(steer))
+    # The energies of noise alone lie within twice √(2·ln cells) standard deviations of the lowest.
+    lowest, span = jnp.min(energy), math.sqrt(8 * math.log(energy.size) / taps.shape[2])
+    excess, index = lax.top_k(((energy - lowest) * jnp.where(peak, 1, 0.5)).ravel(), min(CONFIG.cells, energy.size))
+    count = jnp.sum(excess > jnp.maximum(span * lowest, CONFIG.weakest_candidate / 2 * excess[0]))
+    delay, doppler = jnp.divmod(index, len(steer))
     own = delay[:, None] == jnp.arange(len(delays), dtype=delay.dtype)[None]
     picker = jnp.where(own[:, :, None], steer[doppler][:, None], 0)
     snapshots = matmul(picker.reshape(len(delay), -1), taps.reshape(-1, taps.shape[2]))
-    return delays[delay], snapshots.reshape(len(delay), residual.shape[1], -1)
+    return delays[delay], snapshots.reshape(len(delay), residual.shape[1], -1), jnp.maximum(count, 1)
 
 
 def _strong_atoms(search: PolarSearch, sampling: Sampling, snapshots: Array) -> tuple[Int[Array, "cell peak"], ...]:
@@ -143,27 +149,39 @@ def _overshadowed(
     return jnp.any(outranked(energy) & ((overlap2 * energy[None] > 0.1 * energy[:, None]) | (near & wary)), 1)
 
 
+def _steering(sampling: Sampling, sources: Array) -> Complex[Array, "site beam"]:
+    return times(atoms(sampling.aperture.points, sources), sampling.site_weight[:, None])
+
+
+def _beams(problem: Problem, fit: Fit, residual: Data) -> tuple[Float[Array, "beam coordinate"], Lobes]:
+    """The source of each beam, and its lobes. Those of cells that were not searched have no power."""
+    sampling = problem.inliers(fit)
+    delays, snapshots, count = _strong_cells(residual, sampling, problem.band)
+    search, steps = PolarSearch(problem.grid, sampling.aperture, True), _NEWTON_STEPS * problem.uses("refinement")
+    at_once = max(1, 2**16 // search.size // problem.channels)
+
+    def of_cells(cells: Array) -> tuple[Array, Lobes]:
+        ring, direction = chunked(partial(_strong_atoms, search, sampling), snapshots[cells], at_once)
+        sources = search.source(ring.ravel(), direction.ravel())
+        delay, x = (each[jnp.repeat(cells, _PEAKS)] for each in (delays, snapshots))
+        blend = jnp.sum(x * _steering(sampling, sources).T.conj()[:, None], 2)  # the channels, as their best mixture
+        blend = times(blend, lax.rsqrt(jnp.sum(abs2(blend), 1, keepdims=True) + tiny(blend))).conj()
+        x = jnp.sum(x * blend[:, :, None], 1).T
+        sources, _ = sharpen(sampling.aperture, sampling.site_weight, sources, x, steps)
+        hosts = _hosts(fit, sources, delay, sampling)
+        lobes = lobes_of(residual, sampling, _steering(sampling, sources), blend, delay, hosts)
+        return jax.tree.map(lambda x: x.reshape(len(cells), _PEAKS, -1).T, (sources, lobes))  # type: ignore[no-any-return]
+
+    found = leading(of_cells, jnp.arange(len(delays)), count, len(delays) if len(delays) % _BATCH else _BATCH)
+    return jax.tree.map(lambda x: x.T.reshape(-1, len(x)), found)  # type: ignore[no-any-return]
+
+
 @stage
 def candidates(problem: Problem, fit: Fit, residual: Data) -> Candidates:
     """From the residual at the sites."""
     sampling, (table, hyper, _) = problem.inliers(fit), fit
-    aperture, pattern, search = sampling.aperture, sampling.pattern, PolarSearch(problem.grid, sampling.aperture, True)
-    delay, snapshots = _strong_cells(residual, sampling, problem.band)
-    at_once = max(1, 2**16 // search.size // problem.channels)
-    ring, direction = chunked(partial(_strong_atoms, search, sampling), snapshots, at_once)
-    sources = search.source(ring.ravel(), direction.ravel())
-    delay, x = (jnp.repeat(each, _PEAKS, 0) for each in (delay, snapshots))
-
-    def steering(sources: Array) -> Array:
-        return times(atoms(aperture.points, sources), sampling.site_weight[:, None])
-
-    blend = jnp.sum(x * steering(sources).T.conj()[:, None], 2)  # the channels, as their best mixture
-    blend = times(blend, lax.rsqrt(jnp.sum(abs2(blend), 1, keepdims=True) + tiny(blend))).conj()
-    steps = _NEWTON_STEPS if problem.uses("refinement") else 0
-    sources, _ = sharpen(aperture, sampling.site_weight, sources, jnp.sum(x * blend[:, :, None], 1).T, steps)
-    space = steering(sources)
-    lobes, overlap2 = lobes_of(residual, sampling, space, blend, delay, _hosts(fit, sources, delay, sampling))
-
+    aperture, pattern, (sources, lobes) = sampling.aperture, sampling.pattern, _beams(problem, fit, residual)
+    space = _steering(sampling, sources)
     heard = space if pattern.combiner is None else matmul(pattern.beams, space)
     spatial, norm2 = gram(heard), jnp.sum(abs2(heard), 0) + tiny(heard)
     energy = lobes.power / sampling.entries
@@ -176,7 +194,7 @@ def candidates(problem: Problem, fit: Fit, residual: Data) -> Candidates:
     wary = table.size < CONFIG.few_paths * jnp.where(table.paths.nonstationary.any(), 2, 1)
     if CONFIG.is_small(aperture):  # every path is a neighbour there, and only the lobes of a pattern make false ones
         wary &= pattern.irregular
-    overlap2 *= abs2(spatial) / norm2[:, None] / norm2[None]
+    overlap2 = lobes.coherence2(sampling) * abs2(spatial) / norm2[:, None] / norm2[None]
     kept = ~_overshadowed(terms.like(terms.values[:, 0]), energy[:, 0], overlap2, sampling, wary)
     high = (energy > CONFIG.high_lobe * energy[:, :1]) & (pattern.irregular | (np.arange(LOBES) == 0))[None]
     energy = jnp.where(kept[:, None] & high, energy, 0).ravel()

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from .._numerics import abs2, chunked, gram, join, matmul, phasor, times, tiny, vertex
+from .._numerics import abs2, chunked, gram, join, matmul, phasor, split, times, tiny, vertex
 from ..model.pattern import WIDEST_PERIOD
 from ..model.sampling import Sampling
 from .problem import Data
@@ -28,6 +28,13 @@ class Lobes(NamedTuple):
     delay: Float[Array, "beam lobe"]
     doppler: Float[Array, "beam lobe"]
     power: Float[Array, "beam lobe"]  # the squared match
+
+    def coherence2(self, sampling: Sampling) -> Float[Array, "beam beam"]:
+        """Between the first lobes, over time and tones."""
+        cells, doppler, delay = sampling.pattern.cells, self.doppler[None, :, 0], self.delay[None, :, 0]
+        atoms = phasor(sampling.slots[:, None] * doppler)[:, None] * phasor(-sampling.tones[:, None] * delay)[None]
+        products = gram(times(atoms[None], cells[..., None]).reshape(len(cells), -1, len(self.delay)))
+        return jnp.sum(abs2(products), 0) / (jnp.sum(cells.sum((1, 2)) ** 2) + tiny(cells))
 
 
 def doppler_grid(sampling: Sampling) -> tuple[np.ndarray, Bool[Array, " doppler"]]:
@@ -79,8 +86,8 @@ def lobes_of(
     blend: Complex[Array, "beam channel"],
     delay: Float[Array, " beam"],
     host: tuple[Bool[Array, " beam"], Float[Array, " beam"], Float[Array, " beam"]],
-) -> tuple[Lobes, Float[Array, "beam beam"]]:
-    """The highest lobes near each `delay`, and the squared coherence over time and tones between the first of each.
+) -> Lobes:
+    """The highest lobes near each `delay`.
 
     A beam may have a `host`: whether a known path lies in it, and that path's delay and Doppler. What is left in the
     beam then suggests that the host sits on a side lobe, so the host's own neighbouring lobes take the lesser places.
@@ -93,7 +100,8 @@ def lobes_of(
 
     blend, delay = blend.reshape(count, users, -1), smallest(delay)
     blend = times(blend, lax.rsqrt(jnp.sum(abs2(blend), 2, keepdims=True) + tiny(blend)))
-    beams = matmul(space.conj().T, join(residual).reshape(len(space), -1)).reshape(*blend.shape, len(slots), -1)
+    parts = join((split(space).T @ residual.reshape(len(space), -1)).reshape(2, *blend.shape, len(slots), -1))
+    beams = parts[0] - 1j * parts[1]
     beams = jnp.sum(beams * blend[..., None, None], 2) * phasor(delay[:, None] * tones[None])[:, None, None]
     found = _highest(jnp.concatenate([beams, pattern.cells[None].astype(beams.dtype)]), sampling)
     (offset, doppler, power), own = (Lobes(*(x[part] for x in found)) for part in (slice(count), slice(count, None)))
@@ -103,11 +111,8 @@ def lobes_of(
     # A comb that steps through its offsets has another Doppler in each of its ranges of delay.
     power = jnp.where(jnp.abs(smallest(delay) - delay) < period / 2, power, power / 2)
     hosted = host[0][:, None] & (np.arange(LOBES) > 0)[None]
-    lobes = Lobes(
+    return Lobes(
         jnp.where(hosted, host[1][:, None] + own.delay, delay),
         jnp.where(hosted, host[2][:, None] + own.doppler, doppler),
         jnp.where(hosted, power[:, :1] * own.power / (own.power[0, 0] + tiny(power)), power),
     )
-    atoms = phasor(slots[:, None, None] * doppler[None, None, :, 0] - tones[None, :, None] * delay[None, None, :, 0])
-    products = gram(times(atoms[None], pattern.cells[..., None]).reshape(users, -1, count))
-    return lobes, jnp.sum(abs2(products), 0) / (jnp.sum(pattern.cells.sum((1, 2)) ** 2) + tiny(power))

@@ -23,6 +23,7 @@ from . import gauge
 from .blocks import Sweep, swept
 from .config import CONFIG, OF_PATHS, OF_RADIO
 from .detection import Candidates, candidates
+from .lobes import LOBES
 from .model_order import RADIO_LEFTOVER, grown, unresolved
 from .model_selection import selected
 from .priors import learned, off_their_priors
@@ -35,7 +36,7 @@ from .subspace import DelaySubspace
 from .trends import Trends
 
 _LONGEST_STRIDE = 1.8  # holes shorten the steps of a sweep; stretched by less than 2, those still converge
-_NEARLY_DONE = 0.05  # the share by which the noise estimate has fallen in a round
+_NEARLY_DONE, _SETTLED = 0.05, 0.01  # shares by which the noise estimate has fallen in a round
 _FINISHING = 6, 2  # iterations, with a nonstationary path and without
 
 
@@ -69,6 +70,7 @@ class Iterate(NamedTuple):
     objective: Float[Array, ""]  # the lowest before any search, so that a cycle counts as no gain
     idle: Int[Array, ""]  # searches in a row that gained nothing; in `FINISH`, the iterations that are left
     before_effect: Float[Array, ""]  # the objective before an effect of paths was switched; infinite after a search
+    in_vain: Float[Array, ""]  # the objective at the last search, if that found nothing; else infinite
     status: Int[Array, ""]
     clutter: Float[Array, ""]  # of the last search
     heat: Float[Array, ""]  # the least clutter that is assumed; zero until the fit is reheated
@@ -76,8 +78,8 @@ class Iterate(NamedTuple):
     @classmethod
     def first(cls, fit: Fit, phase: Phase = Phase.SEARCH) -> "Iterate":
         zero, endless = jnp.zeros((), int), jnp.full_like(fit.hyper.noise, jnp.inf)
-        cold = jnp.zeros_like(endless)
-        return cls(fit, zero + int(phase), zero, endless, zero, endless, zero + int(Status.CONVERGED), cold, cold)
+        cold, status = jnp.zeros_like(endless), zero + int(Status.CONVERGED)
+        return cls(fit, zero + int(phase), zero, endless, zero, endless, endless, status, cold, cold)
 
 
 class _Plan(NamedTuple):
@@ -101,6 +103,7 @@ def _planned(problem: Problem, state: Iterate, fit: Fit, effort: Effort, tests: 
     )
     once = effort.tracking & search & known & (state.done == 0) & (growth < 1.1)
     detect, objective = search & (effort.detect | ~once | (growth > 1.02)), problem.objective(fit)
+    detect &= jnp.abs(objective - state.in_vain) > _SETTLED * problem.entries  # it would show nothing again
     # An effect that did not lower the objective was switched off again by its evidence. It would be found anew for
     # ever, so this pass looks for paths instead.
     paid = objective < state.before_effect - CONFIG.evidence_margin
@@ -135,28 +138,32 @@ def _cleared(problem: Problem, fit: Fit) -> Iterate:
 def _with_new_paths(
     problem: Problem, state: Iterate, plan: _Plan, found: Candidates, residual: Data
 ) -> tuple[tuple[Table, Array, Array, Data, Sweep], Array]:
-    """The arguments of `swept`, and whether a path that would explain enough may find no room."""
+    """The arguments of `swept`, and the energy of the strongest new path in detection thresholds."""
     fit, sampling, least = state.fit, problem.inliers(state.fit), problem.least_energy(state.fit)
     search = state.phase == int(Phase.SEARCH)
     clutter = jnp.where(state.phase == int(Phase.REFIT), state.clutter, jnp.maximum(found.clutter / least, state.heat))
     anneal = ~plan.once & (clutter <= 1)
     table, perturbed, strongest = grown(problem, fit, found, search, anneal, state.done)
     # While strong paths are missing, precision is wasted. Among few paths, though, a step costs far less than a pass.
-    slack = strongest * CONFIG.weakest_candidate * jnp.where(table.size < CONFIG.few_paths, 0.05, 1)
+    slack = strongest * CONFIG.weakest_candidate * jnp.where(table.size < CONFIG.few_paths, 1e-3, 1)
     tolerance, filled = jnp.maximum(least / problem.threshold, slack), sampling.pattern.filled
+    # The new paths are about to take their energy out of the noise. The priors would else weigh too much.
+    explained = jnp.sum(found.energy[::LOBES], where=found.energy[::LOBES] > 2 * least) / problem.entries
+    noise = jnp.maximum(fit.hyper.noise - explained, CONFIG.weakest_candidate * fit.hyper.noise)
+    noise = jnp.where(clutter > 1, fit.hyper.noise * (1 + CONFIG.tempering * (clutter - 1)), noise)
     sweep = Sweep(
         sampling,
         DelaySubspace.of(problem.delay_basis, sampling),
         fit.hyper.physics,
-        fit.hyper.noise / filled * (1 + CONFIG.tempering * jnp.maximum(clutter - 1, 0)),
+        noise / filled,
         least / filled * jnp.maximum(CONFIG.clutter_share * clutter, 1),
         clutter,
         tolerance / filled,
         perturbed,
         jnp.full_like(least, problem.uses("gain_prior")),
     )
-    full = (fit.table.size >= table.capacity - 1) & (strongest > 2 * least)
-    return (table, table.pending, table.pending.any(), jnp.minimum(1 / filled, _LONGEST_STRIDE) * residual, sweep), full
+    residual *= jnp.minimum(1 / filled, _LONGEST_STRIDE)
+    return (table, table.pending, table.pending.any(), residual, sweep), strongest / least
 
 
 @stage
@@ -167,7 +174,7 @@ def _concluded(
     effort: Effort,
     table: Table,
     sweep: Sweep,
-    full: Array,
+    strongest: Array,
     *,
     nonstationary: bool,
     with_offsets: bool,
@@ -190,7 +197,8 @@ def _concluded(
     given_up &= ~radio.outliers.any() & ~refit
     early, last = plan.once | given_up, state.done + 1 >= problem.max_rounds
     # Unresolved paths go on gaining a little for ever. What counts is whether the noise estimate still falls.
-    unfinished = going & ~early & last & (fall > 4 * CONFIG.false_alarm * problem.entries)
+    unfinished = going & ~early & last & (fall > _SETTLED * problem.entries)
+    full = (before.size >= table.capacity - 1) & (strongest > 2)
     status = jnp.where(full, int(Status.OUT_OF_PATHS), jnp.where(unfinished, int(Status.OUT_OF_ROUNDS), 0)).astype(int)
     phase = jnp.where(going & ~early & ~last, int(Phase.SEARCH), int(Phase.DONE)).astype(int)
     if fall.dtype == jnp.float64:
@@ -203,7 +211,10 @@ def _concluded(
         jnp.where(refit, state.objective, jnp.minimum(state.objective, plan.objective)),
         jnp.where(refit, state.before_effect, jnp.inf),
     )
-    after = Iterate(fit, phase, state.done + 1, objective, idle, before_effect, status, sweep.clutter, state.heat)
+    in_vain = jnp.where(refit | (strongest > 1.2), jnp.inf, jnp.where(plan.detect, plan.objective, state.in_vain))
+    after = Iterate(
+        fit, phase, state.done + 1, objective, idle, before_effect, in_vain, status, sweep.clutter, state.heat
+    )
     return _reheated(problem, state, after, effort)
 
 
@@ -242,7 +253,7 @@ def iterated(problem: Problem, state: Iterate, effort: Effort, trends: Trends, t
 
     def improved() -> Iterate:
         found = when(plan.detect, lambda: candidates(problem, state.fit, at_sites), nothing)
-        arguments, full = _with_new_paths(problem, state, plan, found, residual)
+        arguments, strongest = _with_new_paths(problem, state, plan, found, residual)
         table = swept(*arguments, problem.by_sample)
         nonstationary = problem.uses(*OF_PATHS) and possible(_may_be_nonstationary(table, state.fit))
         with_offsets = problem.uses("sample_offsets") and possible(state.fit.radio.fitted)
@@ -253,7 +264,7 @@ def iterated(problem: Problem, state: Iterate, effort: Effort, trends: Trends, t
             effort,
             table,
             arguments[-1],
-            full,
+            strongest,
             nonstationary=nonstationary,
             with_offsets=with_offsets,
         )

@@ -63,4 +63,4 @@ def grown(
     width = with_tails(rows.terms, rows.terms.like(known), rows.mean, rows.terms.like(rows.precision.values**-0.5))
     rows = with_wide_priors(problem, rows.but(precision=width.values**-2), paths.moves)
     place = jnp.where(wanted, table.size + jnp.cumsum(wanted) - 1, table.capacity)
-    return table.put(place, rows).but(split_energy=0), row >= table.size + jnp.sum(energy > floor), energy[0]
+    return table.but(split_energy=0).put(place, rows), row >= table.size + jnp.sum(energy > floor), energy[0]

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from .._numerics import QUARTER_TURNS, TWO_PI, join, split, times, tiny
+from .._numerics import TWO_PI, as_real, join, leading, split, times, tiny
 from .._stages import when
 from ..model.effects import EFFECTS
 from ..model.paths import MOST_NONSTATIONARY, Physics, Wave, time_factor
@@ -40,31 +40,34 @@ class _Demodulated(NamedTuple):
     amplitude: Float[Array, " path"]  # of the path itself at one site, in the units of `by_site`
 
     @classmethod
-    def of(
-        cls, residual: Data, sampling: Sampling, trends: Trends, rows: Table, by_cell: int, moving: bool
-    ) -> "_Demodulated":
-        """If sources may be `moving`, each is followed from sample to sample."""
-        paths, dims = rows.paths._replace(effect_axis=jnp.full_like(rows.effect_axis, -1)), rows.dims
-        (sites, _, slots, _), tones, linear = residual.shape, len(sampling.tones), -DEGREE * dims
-        gains = times(paths.gains, lax.rsqrt(rows.power + tiny(rows.power))[:, None])
-        time = time_factor(sampling, paths, moving)[:, None] * gains[:, :, None, None]
-        space = jnp.broadcast_to(Wave.of(sampling, paths, Physics.ideal(), moving).factor(), (slots, sites, len(time)))
+    def of(cls, residual: Data, sampling: Sampling, trends: Trends, rows: Table, moving: bool) -> "_Demodulated":
+        """The `rows` with power come first. If sources may be `moving`, each is followed from sample to sample."""
+        (sites, channels, slots, _), tones, linear = residual.shape, len(sampling.tones), -DEGREE * rows.dims
         over_time, over_tones = trends.modes[SLOTS, :slots], trends.modes[TONES, :tones, linear]
         count = jnp.maximum(sampling.slot_weight.sum(), 1)
         steady = sampling.slot_weight * lax.rsqrt(count)
-        shapes = jnp.stack([steady, over_time[:, linear], over_time[:, linear + dims], steady])
+        shapes = jnp.stack([steady, over_time[:, linear], over_time[:, linear + rows.dims]])
         shapes *= lax.rsqrt(sampling.per_site / count)
-        tilts = jnp.stack([jnp.ones_like(over_tones), over_tones * jnp.sqrt(sampling.tone_weight.sum())])
-        turned = QUARTER_TURNS.astype(time.dtype)[:, None, None, None, :, None] * time[None, :, :, :, None]
-        profiles = (turned.real[None] * tilts[:, None, None, None, None, None]).transpose(4, 3, 5, 6, 0, 1, 2)
+        tilts = jnp.stack([jnp.ones_like(over_tones), over_tones * jnp.sqrt(sampling.tone_weight.sum())], 1)
         flat = residual.transpose(2, 0, 1, 3).reshape(slots, sites, -1)
-        seen = join((flat @ profiles.reshape(slots, flat.shape[2], -1)).reshape(slots, sites, 2, -1))
-        seen = (seen * space[:, :, None].conj())[:, :, np.array([0, 0, 0, 1])]
-        by_site = jnp.sum(times(seen, shapes.T[:, None, :, None]), 0)
-        parts = (split(space[..., :by_cell]).mT @ flat).reshape(slots, 2, by_cell, residual.shape[1], -1)
-        real, imaginary = join(parts).transpose(1, 2, 3, 0, 4)
-        cells = jnp.sum((real - 1j * imaginary) * time[:by_cell].conj(), 1)
-        return cls(by_site, jnp.moveaxis(cells, 0, 2), jnp.sqrt(rows.power * sampling.per_site))
+
+        def of_some(values: Array) -> tuple[Array, Array]:
+            some = rows.like(values)
+            paths = some.paths._replace(effect_axis=jnp.full_like(some.effect_axis, -1))
+            gains = times(paths.gains, lax.rsqrt(some.power + tiny(some.power))[:, None])
+            time = time_factor(sampling, paths, moving, tones_first=True).swapaxes(0, 1)
+            time = (time[:, None] * gains.T[None, :, None]).conj()
+            space = Wave.of(sampling, paths, Physics.ideal(), moving).factor()
+            space = jnp.broadcast_to(space, (slots, *space.shape[1:]))
+            profiles = as_real(times(time[:, :, :, None], tilts[None, None, :, :, None]).reshape(*time.shape[:3], -1))
+            seen = join(flat @ profiles.reshape(slots, flat.shape[2], -1)).reshape(slots, sites, 2, -1)
+            sums = join(jnp.tensordot(shapes, split(seen * space[:, :, None].conj()), 1))
+            parts = join((split(space).mT @ flat).reshape(slots, 2, len(values), channels, -1))
+            by_cell = jnp.sum((parts[:, 0] - 1j * parts[:, 1]).transpose(0, 2, 3, 1) * time, 1)
+            return jnp.stack([*sums[:, :, 0], sums[0, :, 1]], 1), by_cell
+
+        by_site, by_cell = leading(of_some, rows.values, jnp.sum(rows.power > 0), CONFIG.nonstationary_block)
+        return cls(by_site, by_cell, jnp.sqrt(rows.power * sampling.per_site))
 
     def along(self, over: str, sampling: Sampling) -> Complex[Array, "point path"]:
         """At the sites of the "array", or at the slots."""
@@ -205,7 +208,7 @@ def _with_effects(
     physics = _physics(problem, fit, seen, shapes, trends, rows, floor)
     physics = physics._replace(spreads=physics.spreads | (scene & problem.uses("spreading")))
     toggled = (physics.spreads != hyper.physics.spreads) | (physics.squints != hyper.physics.squints)
-    table = table.put(jnp.where(changed, index, table.capacity), new).marked(toggled).but(merged=0)
+    table = table.marked(toggled).but(merged=0).put(jnp.where(changed, index, table.capacity), new.but(merged=0))
     hyper = hyper._replace(physics=physics, moves=hyper.moves | scene)
     return Fit(table, hyper, radio), changed.any() | toggled, all_step
 
@@ -219,16 +222,14 @@ def selected(
     offsets only if `of_samples`.
     """
     index, sampling = lax.top_k(fit.table.power, CONFIG.tested_paths)[1], problem.inliers(fit)
-    over_time = any(effect.over == "time" and problem.uses(effect.name) for effect in EFFECTS)
     rows, found = fit.table.rows(index), jnp.zeros((), bool)
-    by_cell = len(index) if over_time else CONFIG.tested_for_radio
-    seen = _Demodulated.of(residual, sampling, trends, rows, by_cell, problem.uses("motion"))
+    seen = _Demodulated.of(residual, sampling, trends, rows, problem.uses("motion"))
     first, shown, chosen = slice(CONFIG.tested_for_radio), jnp.zeros(3, bool), fit
     radio, settled = fit.radio, fit.hyper.radio_step < problem.least_energy(fit)
     if problem.uses(*OF_RADIO):
         shown = impairments(problem, fit, rows.rows(first), seen.by_site[:, 0, first], seen.by_cell[..., first], trends)
     if problem.uses("sample_offsets"):
-        stepped = common_step(problem, fit, rows.rows(slice(seen.by_cell.shape[2])), seen.by_cell, trends)
+        stepped = common_step(problem, fit, rows, seen.by_cell, trends)
         shown = jnp.where(np.arange(3) == SLOTS, (shown | stepped) & of_samples, shown)
         of_paths &= ~(stepped & of_samples)
     if problem.uses(*OF_PATHS, "spreading", "squint"):

@@ -34,8 +34,7 @@ class Bursts(NamedTuple):
         """Dividing a weak sample by its `gain` may have raised its noise, which is no burst."""
         count, ratio = sampling.counts * left.shape[1], CONFIG.outlier_ratio
         live, entries, slot, measured = count > 0, jnp.maximum(count, 1), sampling.slots, sampling.slot_weight > 0
-        squares = left.reshape(-1, 2 * count.size) ** 2  # a product sums the columns several times as fast as `sum`
-        power = (jnp.ones(len(squares), left.dtype) @ squares).reshape(len(count), 2, -1).sum(1) / entries
+        power = jnp.sum(left**2, (0, 1)).reshape(len(count), 2, -1).sum(1) / entries
         power *= jnp.minimum(abs2(gain) / jnp.mean(abs2(gain)), 1)[:, None]
         by_tone = jnp.where(live.sum(0) >= 3, _lower_median(power, live), 0)
         usual = jnp.maximum(by_tone, _lower_median(power.ravel(), live.ravel()))[None]
@@ -75,7 +74,7 @@ def _lower_median(x: Array, live: Array) -> Array:
 
 def _along_paths(left: Data, sampling: Sampling, table: Table) -> Float[Array, " slot"]:
     """The energy that a new amplitude for each of the strongest paths would explain."""
-    rows = table.rows(lax.top_k(table.power, CONFIG.blocks[0])[1])
+    rows = table.rows(lax.top_k(table.power, CONFIG.nonstationary_block)[1])
     terms, now = rows.terms, sampling.slots[-1]  # a source that moves is taken where it was last
     space = atoms(sampling.aperture.points, terms.but(cosines=terms.cosines + now * terms.angular_rate).source)
     space = times(space, sampling.site_weight[:, None])
