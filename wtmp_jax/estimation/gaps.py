@@ -39,7 +39,8 @@ class Gaps(NamedTuple):
 
         gap = ~wanted | whole(1, 2, 3)
         gap = gap | (whole(2) if antennas >= _WIDE else whole(1, 2)) | whole(2, 3) | whole(1, 3)
-        level = xp.take_along_axis(h, xp.argmax(~gap, axis=0, keepdims=True), axis=0)
+        rows = xp.arange(len(h), dtype=xp.int32)[:, None, None, None]
+        level = xp.take_along_axis(h, xp.max(xp.where(gap, 0, rows), axis=0, keepdims=True), axis=0)
         changes = some(~gap & (h != level), (0, 1, 2))
         stuck = ~changes & xp.any(changes) & (xp.sum(some(~gap, (1, 2)), axis=0) >= _LEAST_STUCK)
         gap = gap | stuck[None, None, None]

@@ -56,7 +56,7 @@ class _Taken(NamedTuple):
 
 def _members(table: Table, waiting: Array, free: Array, seed: Array, sampling: Sampling) -> Int[Array, " member"]:
     """Grow a block from the `seed`, always along the tightest coupling, so that its border cuts only weak ones."""
-    terms, (*_, usual, size) = table.terms, CONFIG.blocks
+    terms, (_, usual, size) = table.terms, CONFIG.blocks
     handicap = jnp.where(waiting, 0, 2).astype(terms.values.dtype)  # in the units of `distance`
 
     def grow(state: tuple) -> tuple:

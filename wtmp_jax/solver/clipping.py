@@ -28,7 +28,7 @@ class Rails(NamedTuple):
     @classmethod
     def of(cls, values: Complex[Array, "*any"]) -> "Rails":
         """A noiseless tone can repeat its peak too, but then takes no values just below it."""
-        values = lax.stop_gradient(split(values))
+        values = lax.stop_gradient(split(values, 0))
         peaks = jnp.stack([jnp.min(values), jnp.max(values)])
         share, axes = values[None] / peaks.reshape(2, *[1] * values.ndim), tuple(range(1, values.ndim + 1))
         at, near = (

@@ -47,8 +47,8 @@ class Config:
     clutter_share: float = 0.6  # of the clutter: what a path must explain, if that is more than the threshold
     reheating: float = 30.0  # the clutter that is feigned once, if two blocks cannot hold the coupled paths...
     cooling: float = 0.75  # ...and the share of it that is left after each sweep
-    blocks: tuple[int, ...] = (8, 16, 32, 64)  # paths refined together; the last two hold a cluster, and several
-    nonstationary_block: int = 16
+    blocks: tuple[int, int, int] = (8, 32, 64)  # paths refined together: a few, a cluster, and several clusters...
+    nonstationary_block: int = 16  # ...or so many, if one of them is nonstationary
     tight_rad: float = 1.9  # a block grows past a cluster's size only if a path so near would else be left out
     steps: int = 5  # of Levenberg-Marquardt in a block; twice as many if nonstationary, and four times if annealed
     split_rad: float = 0.8  # between the halves of a path that is split

@@ -51,10 +51,10 @@ def delays_are_absolute(fit: Fit, sampling: Sampling) -> Float[Array, ""]:
     known = np.repeat([_ABSOLUTE, _FROM_EARLIEST], [1, count])[:, None] * np.ones((1, len(_SPEEDS)))
     spread = _FROM_UNSEEN * density(unseen) / density(unseen).sum(0, keepdims=True)
     priors = jnp.concatenate([known.astype(real), spread, jnp.full((1, len(_SPEEDS)), _FIXED, real)])
-    drifts = jnp.concatenate([aliases[None] + offsets[:, None, None], 0 * aliases[None]])
+    drifts = jnp.concatenate([aliases[:, None] + offsets[None, :, None], 0 * aliases[:, None]], 1)
     # Each offset from the earliest path stands for one of its aliases.
     own = np.concatenate([np.ones((1, count)), np.eye(count), np.ones((len(unseen) + 1, count))]) > 0
-    allowed = (jnp.arange(len(rows)) != earliest)[None, :, None] | own[:, None]
-    posterior = jax.nn.softmax(jax.vmap(evidence)(drifts, allowed) + jnp.log(priors), (0, 1))
+    allowed = (jnp.arange(len(rows)) != earliest)[:, None, None] | own[None]
+    posterior = jax.nn.softmax(jax.vmap(evidence, 1)(drifts, allowed) + jnp.log(priors), (0, 1))
     small = jnp.abs(offsets) <= _HARMLESS * period
     return jnp.sum(posterior[:-1], where=small[:, None]) + jnp.sum(posterior[-1], where=speeds <= _HARMLESS * period)

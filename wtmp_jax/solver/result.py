@@ -74,7 +74,7 @@ class Solution(NamedTuple):
         trust = jnp.exp(-((TWO_PI * far) ** 2) * self.fit.table.variance.delay / 2)
         trust = jnp.where(self.fit.table.newborn & (jnp.max(slots) > sampling.slots[-1]), 0, trust)
         aliases, period = Aliases.of(self.fit, sampling), sampling.pattern.doppler_period
-        chances, index = lax.top_k(aliases.chances, 2)
+        chances, index = lax.optimization_barrier(lax.top_k(aliases.chances, 2))  # or XLA would sort them all
         turns = period * (slots[:, None] - last_slots(sampling)[None])
         shared = jnp.any(jnp.abs(turns - jnp.round(turns)) > _ON_GRID) & (chances[:, 1] > 1e-3)
         chances = jnp.where(shared[:, None], chances / chances.sum(1, keepdims=True), np.eye(1, 2, dtype=trust.dtype))
