@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from ._notice import InputError
@@ -180,6 +181,23 @@ def gram(a: Array) -> Array:
 def cholesky(matrix: Array) -> Array:
     """The lower factor, for triangular solves alone: what lies above its diagonal is left as it was."""
     return lax.linalg.cholesky_p.bind(matrix)  # type: ignore[no-any-return]
+
+
+def lower_inverse(factor: Array, size: int) -> Array:
+    """Of a factor from `cholesky`, by substitution in blocks of `size` rows.
+
+    These products are faster than one triangular solve, which would also wake BLAS threads that then spin beside XLA's.
+    """
+    count, index = len(factor) // size, np.arange(len(factor) // size)
+    identity = np.eye(len(factor), dtype=factor.dtype).reshape(count, size, -1)
+    blocks = factor.reshape(count, size, count, size)[index, :, index]
+    inverses = solve_triangular(blocks, jnp.broadcast_to(identity[0, :, :size], blocks.shape), lower=True)
+
+    def step(inverse: Array, rows: tuple[Array, ...]) -> tuple[Array, None]:
+        k, own, wanted, known = rows  # what lies right of the diagonal meets rows of the inverse that are still zero
+        return lax.dynamic_update_slice_in_dim(inverse, own @ (wanted - known @ inverse), k * size, 0), None
+
+    return lax.scan(step, jnp.zeros_like(factor), (index, inverses, identity, factor.reshape(identity.shape)))[0]
 
 
 def diagonal(matrix: Array) -> Array:

@@ -28,15 +28,18 @@ class Rails(NamedTuple):
     @classmethod
     def of(cls, values: Complex[Array, "*any"]) -> "Rails":
         """A noiseless tone can repeat its peak too, but then takes no values just below it."""
-        values = lax.stop_gradient(split(values, 0))
-        peaks = jnp.stack([jnp.min(values), jnp.max(values)])
-        share, axes = values[None] / peaks.reshape(2, *[1] * values.ndim), tuple(range(1, values.ndim + 1))
-        at, near = (
-            jnp.sum(x, axes, values.dtype)
-            for x in (share > 1 - _ROUNDING, (share > _NEAR) & (share < 1 - 10 * _ROUNDING))
-        )
+        values = lax.stop_gradient(values)
+        real, imaginary = values.real, values.imag
+        peaks = jnp.stack([jnp.min(jnp.minimum(real, imaginary)), jnp.max(jnp.maximum(real, imaginary))])
+
+        def past(level: Array) -> Array:  # one level at a time, so that no larger array is ever held
+            return jnp.sum((real / level > 1).astype(level.dtype) + (imaginary / level > 1).astype(level.dtype))
+
+        shares = np.array([[1 - _ROUNDING], [1 - 10 * _ROUNDING], [_NEAR]], peaks.dtype)
+        at, top, high = lax.map(past, (shares * peaks[None]).ravel()).reshape(3, 2)
+        near = high - top
         piled = (at >= _LEAST) & (5 * at > near) & (near > 0)
-        return cls(*jnp.where(piled, peaks * (1 - _ROUNDING), jnp.stack(cls.none(values.dtype))))
+        return cls(*jnp.where(piled, peaks * (1 - _ROUNDING), jnp.stack(cls.none(real.dtype))))
 
     @classmethod
     def none(cls, real: np.dtype) -> "Rails":

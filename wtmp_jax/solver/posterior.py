@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from .._numerics import abs2, cholesky, diagonal, gram, outranked, plus_diagonal, tiny
+from .._numerics import abs2, cholesky, diagonal, gram, lower_inverse, outranked, plus_diagonal, tiny
 from ..model.fisher import for_users
 from ..model.terms import Terms
 from .config import CONFIG
@@ -67,7 +67,7 @@ def posterior(block: Block, point: Point, normal: Normal) -> tuple[Table, Float[
     """The block's rows at this point, and the significance of each path."""
     noise, terms = block.noise, point.terms
     factor, scale = block.factor(normal, 1e-6 if noise.dtype == jnp.float32 else 0.0)
-    root = solve_triangular(factor, plus_diagonal(jnp.zeros_like(factor), scale), lower=True)
+    root = lower_inverse(factor, block.rows.capacity) * scale[None]
     root = jnp.where(jnp.isfinite(root), root, 0)
     inverse = root.T @ root
     variance = jnp.maximum(diagonal(inverse), tiny(root) ** 2)  # that of a pinned term is far below `tiny`

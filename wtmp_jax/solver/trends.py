@@ -42,7 +42,8 @@ class Trends(NamedTuple):
         basis = jnp.concatenate([constants, powers.reshape(3, size, -1)], 2) * weight
         products = jnp.swapaxes(basis, 1, 2) @ basis
         factor = cholesky(plus_diagonal(products, 100 * eps(x) * (1 + weight.sum(1))))
-        modes = jnp.swapaxes(solve_triangular(factor, jnp.swapaxes(basis, 1, 2), lower=True), 1, 2)
+        identity = jnp.broadcast_to(np.eye(factor.shape[1], dtype=factor.dtype), factor.shape)
+        modes = basis @ solve_triangular(factor, identity, lower=True).mT
         return cls(jnp.where(jnp.sum(modes**2, 1, keepdims=True) > 0.75, modes, 0))
 
     def degrees(self, dims: int) -> np.ndarray:
