@@ -95,8 +95,10 @@ def scores(
     """Σ conj(gain)·derivativeᴴ·residual, but for the factor j. The imaginary part is the pull on each unknown."""
     (spans, _, count), pattern = space.shape, sampling.pattern
     by_site = join(jnp.einsum("snk,spk->snp", residual, weighted(time[:, :, 0], gains)))
-    if pattern.combiner is None:
+    if pattern.combiner is None and spans == 1:
         by_space = jnp.sum(times((by_site * space.conj())[:, :, None], slopes[None]), 1)
+    elif pattern.combiner is None:  # as a product, so that no array holds every span, site and slope
+        by_space = lax.complex(*jnp.split(jnp.einsum("snp,nkp->skp", split(by_site * space.conj(), 0), slopes), 2))
     else:  # XLA shares this product with `jacobian_gram`
         heard = pattern.through(_with_slopes(space, slopes)).reshape(*by_site.shape[:2], -1, count)
         space, by_space = heard[:, :, 0], jnp.sum(by_site[:, :, None] * heard[:, :, 1:].conj(), 1)
