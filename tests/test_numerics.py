@@ -2,8 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import gaussian
 
-from wtmp_jax._numerics import highest, length2, stored
+from wtmp_jax._numerics import cholesky, gram, highest, leading, length2, lower_inverse, outranked, stored
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 5000])
@@ -31,3 +32,31 @@ def test_stored_arrays_keep_their_values_and_derivatives():
 
 def test_the_squared_length_is_taken_along_the_last_axis():
     np.testing.assert_array_equal(length2(jnp.array([[3.0, 4, 12], [0, 0, -2]])), [169, 4])
+
+
+def test_outranking_is_the_order_of_a_stable_sort():
+    x = np.random.default_rng(0).integers(0, 9, 30).astype(np.float32)
+    assert np.array_equal(np.argsort(np.sum(outranked(x), 1)), np.argsort(-x, kind="stable"))
+
+
+@pytest.mark.parametrize("shape", [(20, 6), (300, 40), (3, 200, 30)])
+def test_a_gram_matrix_is_the_adjoint_times_the_matrix(shape):
+    rng = np.random.default_rng(0)
+    size = 10.0 ** rng.uniform(-3, 3, shape[-1])
+    a = gaussian(rng, *shape) * size
+    error = np.asarray(gram(jnp.asarray(a, "complex64"))) - a.conj().mT @ a
+    assert np.abs(error / np.outer(size, size)).max() < 2e-6 * shape[-2]
+
+
+@pytest.mark.parametrize("size", [1, 8, 56])
+def test_the_inverse_by_blocks_ignores_what_lies_above_the_diagonal(size):
+    a = np.random.default_rng(0).normal(size=(80, 56))
+    inverse = lower_inverse(cholesky(jnp.asarray(a.T @ a, "float32")), size)
+    np.testing.assert_allclose(inverse, np.linalg.inv(np.linalg.cholesky(a.T @ a)), atol=2e-6)
+
+
+@pytest.mark.parametrize(("count", "done"), [(0, 0), (1, 4), (4, 4), (5, 8), (12, 12)])
+def test_only_the_leading_batches_are_worked_on(count, done):
+    x = np.arange(1.0, 13, dtype=np.float32)
+    found = leading(lambda some: jnp.stack([some, some**2]), x, jnp.asarray(count), 4)
+    assert np.array_equal(found, np.where(x <= done, [x, x**2], 0))
