@@ -23,7 +23,6 @@ from . import gauge
 from .blocks import Sweep, swept
 from .config import CONFIG, OF_PATHS, OF_RADIO
 from .detection import Candidates, candidates
-from .lobes import LOBES
 from .model_order import RADIO_LEFTOVER, grown, unresolved
 from .model_selection import selected
 from .priors import learned, off_their_priors
@@ -147,15 +146,11 @@ def _with_new_paths(
     # While strong paths are missing, precision is wasted. Among few paths, though, a step costs far less than a pass.
     slack = strongest * CONFIG.weakest_candidate * jnp.where(table.size < CONFIG.few_paths, 1e-3, 1)
     tolerance, filled = jnp.maximum(least / problem.threshold, slack), sampling.pattern.filled
-    # The new paths are about to take their energy out of the noise. The priors would else weigh too much.
-    explained = jnp.sum(found.energy[::LOBES], where=found.energy[::LOBES] > 2 * least) / problem.entries
-    noise = jnp.maximum(fit.hyper.noise - explained, CONFIG.weakest_candidate * fit.hyper.noise)
-    noise = jnp.where(clutter > 1, fit.hyper.noise * (1 + CONFIG.tempering * (clutter - 1)), noise)
     sweep = Sweep(
         sampling,
         DelaySubspace.of(problem.delay_basis, sampling),
         fit.hyper.physics,
-        noise / filled,
+        fit.hyper.noise / filled * (1 + CONFIG.tempering * jnp.maximum(clutter - 1, 0)),
         least / filled * jnp.maximum(CONFIG.clutter_share * clutter, 1),
         clutter,
         tolerance / filled,
