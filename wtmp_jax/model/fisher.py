@@ -102,7 +102,7 @@ def scores(
     else:  # XLA shares this product with `jacobian_gram`
         heard = pattern.through(_with_slopes(space, slopes)).reshape(*by_site.shape[:2], -1, count)
         space, by_space = heard[:, :, 0], jnp.sum(by_site[:, :, None] * heard[:, :, 1:].conj(), 1)
-    by_row = join(jnp.einsum("snp,snk->spk", split(space), residual).reshape(spans, 2, count, gains.shape[1], -1))
+    by_row = join((split(space.mT, 1) @ residual).reshape(spans, 2, count, gains.shape[1], -1))
     by_row = jnp.sum((by_row[:, 0] - 1j * by_row[:, 1]) * gains.conj()[None, :, :, None], 2)
     by_time = jnp.sum(jnp.swapaxes(by_row, 1, 2)[:, :, None] * time[:, :, 1:].conj(), (0, 1))
     profiles = time_slopes(sampling)[0]

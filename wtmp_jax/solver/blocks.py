@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from .._numerics import eps, split
-from .._stages import choose, repeat, stage
+from .._stages import choose, repeat, stage, when
 from ..model.fisher import by_span, by_user, for_users, from_spans, weighted
 from ..model.paths import Physics
 from ..model.sampling import Sampling
@@ -160,7 +160,8 @@ def _put_back(
     large = jnp.sum(change**2) > 100 * sweep.tolerance  # the neighbours will answer that
     rows = rows.like(jnp.where(kept, rows.marked(large).but(ridge=ridge).values, old.values))
     waiting = progress.waiting & jnp.all(jnp.arange(len(progress.waiting))[:, None] != taken.members[None], 1)
-    residual = progress.residual + taken.subspace.expand(change, sweep.sampling)
+    whole = progress.residual  # which nothing reads after the last block
+    residual = when(waiting.any(), lambda: whole + taken.subspace.expand(change, sweep.sampling), whole)
     return _Progress(progress.table.put(taken.members, rows), waiting, residual, waiting.any())
 
 

@@ -100,7 +100,7 @@ def lobes_of(
 
     blend, delay = blend.reshape(count, users, -1), smallest(delay)
     blend = times(blend, lax.rsqrt(jnp.sum(abs2(blend), 2, keepdims=True) + tiny(blend)))
-    parts = join((split(space).T @ residual.reshape(len(space), -1)).reshape(2, *blend.shape, len(slots), -1))
+    parts = join((split(space.T, 0) @ residual.reshape(len(space), -1)).reshape(2, *blend.shape, len(slots), -1))
     beams = parts[0] - 1j * parts[1]
     beams = jnp.sum(beams * blend[..., None, None], 2) * phasor(delay[:, None] * tones[None])[:, None, None]
     found = _highest(jnp.concatenate([beams, pattern.cells[None].astype(beams.dtype)]), sampling)

@@ -62,7 +62,7 @@ class _Demodulated(NamedTuple):
             profiles = as_real(times(time[:, :, :, None], tilts[None, None, :, :, None]).reshape(*time.shape[:3], -1))
             seen = join(flat @ profiles.reshape(slots, flat.shape[2], -1)).reshape(slots, sites, 2, -1)
             sums = join(jnp.tensordot(shapes, split(seen * space[:, :, None].conj()), 1))
-            parts = join((split(space).mT @ flat).reshape(slots, 2, len(values), channels, -1))
+            parts = join((split(space.mT, 1) @ flat).reshape(slots, 2, len(values), channels, -1))
             by_cell = jnp.sum((parts[:, 0] - 1j * parts[:, 1]).transpose(0, 2, 3, 1) * time, 1)
             return jnp.stack([*sums[:, :, 0], sums[0, :, 1]], 1), by_cell
 
