@@ -105,10 +105,11 @@ def _improved(taken: _Taken, sweep: Sweep, *, size: int, nonstationary: bool) ->
     data = by_span(taken.residual, nonstationary, len(time)) + own
 
     # Each gain has the block's mean power as its prior. Close paths would else take huge gains that cancel over the
-    # history and not beyond.
+    # history and not beyond. At first all of the power counts as noise, so the paths bring their own energy.
     count = jnp.sum(taken.rows.active, dtype=noise.dtype)
     entries = taken.residual.size / 2 * jnp.mean(pattern.rows) * jnp.mean(pattern.cells)
-    signal = jnp.maximum(jnp.sum(data**2) - noise * entries, jnp.sum(own**2)) + sweep.least_energy * count
+    known = jnp.sum(own**2) + jnp.sum(rows.split_energy, where=rows.active)
+    signal = jnp.maximum(jnp.sum(data**2) - noise * entries, known) + sweep.least_energy * count
     ridge = sampling.entries * jnp.maximum(sweep.gain_prior * noise * count * channels / signal, 8 * eps(noise))
     terms = rows.terms.with_source(sampling.aperture.unwrap(rows.terms.source))
     pinned = rows.precision.values >= 1e5 * (rows.information.values + sampling.resolution.values[None] ** 2)

@@ -87,6 +87,7 @@ class _Plan(NamedTuple):
     objective: Float[Array, ""]
     once: Bool[Array, ""]  # a tracker has met no surprise
     detect: Bool[Array, ""]
+    anneal: Bool[Array, ""]
     test: Bool[Array, ""]
     tests: Tests
     then: Int[Array, ""]  # 0 to sweep, 1 to end the pass, and 2 to drop the paths
@@ -109,7 +110,9 @@ def _planned(problem: Problem, state: Iterate, fit: Fit, effort: Effort, tests: 
     then = jnp.where(state.phase == int(Phase.CLEAR), 2, 0).astype(int)
     tests = tests._replace(of_paths=tests.of_paths & paid)
     test = detect & known & (state.heat <= 1)
-    return _Plan(objective, once, detect, test, tests, then), Candidates.none(problem, fit)
+    # If the noise has fallen so far since the paths were refined, each of them seems unresolved.
+    anneal = ~once & (growth > 2 * CONFIG.unresolved)
+    return _Plan(objective, once, detect, anneal, test, tests, then), Candidates.none(problem, fit)
 
 
 @stage
@@ -141,7 +144,7 @@ def _with_new_paths(
     fit, sampling, least = state.fit, problem.inliers(state.fit), problem.least_energy(state.fit)
     search = state.phase == int(Phase.SEARCH)
     clutter = jnp.where(state.phase == int(Phase.REFIT), state.clutter, jnp.maximum(found.clutter / least, state.heat))
-    anneal = ~plan.once & (clutter <= 1)
+    anneal = plan.anneal & (clutter <= 1)
     table, perturbed, strongest = grown(problem, fit, found, search, anneal, state.done)
     # While strong paths are missing, precision is wasted. Among few paths, though, a step costs far less than a pass.
     slack = strongest * CONFIG.weakest_candidate * jnp.where(table.size < CONFIG.few_paths, 1e-3, 1)

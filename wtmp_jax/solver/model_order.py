@@ -61,6 +61,7 @@ def grown(
     # A candidate is known to about a radian, and a half as well as the path that it is split from.
     known = jnp.where(fresh[:, None], problem.sampling.resolution.values[None] ** 2, parents.information.values)
     width = with_tails(rows.terms, rows.terms.like(known), rows.mean, rows.terms.like(rows.precision.values**-0.5))
-    rows = with_wide_priors(problem, rows.but(precision=width.values**-2), paths.moves)
+    promised = jnp.where(table.size == 0, jnp.pad(energy, (0, len(hosts))), 0)
+    rows = with_wide_priors(problem, rows.but(precision=width.values**-2, split_energy=promised), paths.moves)
     place = jnp.where(wanted, table.size + jnp.cumsum(wanted) - 1, table.capacity)
     return table.but(split_energy=0).put(place, rows), row >= table.size + jnp.sum(energy > floor), energy[0]

@@ -70,7 +70,9 @@ class Table:
     estimate = _Field[Terms]("terms")  # the peak of each term's likelihood, without its own prior...
     information = _Field[Terms]("terms")  # ...and its Fisher information
     split = _Field[Terms]("terms")  # the step to a second path that this one may hide...
-    split_energy = _Field[Array]("number")  # ...and the energy that it would explain
+    split_energy = _Field[Array](
+        "number"
+    )  # ...and the energy that it would explain; for one of the first paths, its own
 
     @classmethod
     def new(cls, paths: PathSet, active: Array, hyper: "Hyperparameters") -> "Table":
