@@ -72,7 +72,8 @@ def _exponent(k: int, sampling: Sampling, paths: PathSet, values: Array) -> Floa
 
 
 def effect_values(effect: Effect, terms: Terms) -> Float[Array, "parameter path"]:
-    return jnp.stack([terms.named(name) for name in effect.parameters])
+    first, *_ = np.flatnonzero(terms.among(*effect.parameters)).tolist()
+    return lax.slice_in_dim(terms.values, first, first + len(effect.parameters), axis=1).T
 
 
 def exponent(k: int, sampling: Sampling, paths: PathSet) -> Float[Array, "point path"]:

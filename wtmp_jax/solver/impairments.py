@@ -21,6 +21,7 @@ from .trends import DEGREE, SLOTS, TONES, Trends, drift_degree, padded, within_s
 
 _ROUGH = 0.15  # of the energy of a step: at least so much is beyond the slowest shapes
 _STEP_SHAPES = 2.0  # independent complex values that all steps of one path's residual count as
+_PASSES = 8  # in which the antennas are usually tested. Their gains are never switched off again, so each is a trial.
 _LEAST_DROOP = 3e-4  # of the power: squint that is not modelled can leave nearly so much over the band
 
 
@@ -47,7 +48,7 @@ def _over_array(seen: Complex[Array, "site path"], weight: Array, pairs: Array, 
     share, count = _common_share(times(beams, lax.rsqrt(abs2(beams) + noise)), weight, pairs)
     # A lone path has no other to agree with. What is white around it must then outweigh what is not.
     flat = jnp.minimum((white - noise) / (jnp.mean(power) + tiny(power)), 1 - independent**-0.5)
-    return (_passes(share, jnp.sqrt(independent * count)) & (white > noise)) | (
+    return (_passes(share, jnp.sqrt(independent * count), 4 * _PASSES) & (white > noise)) | (
         lone & _passes(flat, independent**0.5, 1)
     )
 

@@ -23,7 +23,7 @@ from . import gauge
 from .blocks import Sweep, swept
 from .config import CONFIG, OF_PATHS, OF_RADIO
 from .detection import Candidates, candidates
-from .model_order import RADIO_LEFTOVER, grown, unresolved
+from .model_order import QUIET, RADIO_LEFTOVER, grown, unresolved
 from .model_selection import selected
 from .priors import learned, off_their_priors
 from .problem import Data, Problem, combined
@@ -36,6 +36,7 @@ from .trends import Trends
 
 _LONGEST_STRIDE = 1.8  # holes shorten the steps of a sweep; stretched by less than 2, those still converge
 _NEARLY_DONE, _SETTLED = 0.05, 0.01  # shares by which the noise estimate has fallen in a round
+_PATIENCE = 5  # rounds without a gain
 _FINISHING = 6, 2  # iterations, with a nonstationary path and without
 
 
@@ -190,6 +191,7 @@ def _concluded(
     idle = jnp.where(refit | gained | (fit.hyper.has_rates != hyper.has_rates), 0, state.idle + 1)
     going = table.pending.any() & (idle < 2)
     going |= jnp.any(unresolved(problem, fit) | off_their_priors(table)) & (idle < 3)
+    going |= (strongest > QUIET) & (idle < _PATIENCE)  # that path is there, though the sweeps have yet to place it
     going |= refit | (RADIO_LEFTOVER * hyper.radio_step > problem.least_energy(state.fit))
     given_up = effort.brief & (fall < _NEARLY_DONE * problem.entries) & has_many_unresolved(problem, fit)
     given_up &= ~radio.outliers.any() & ~refit

@@ -18,7 +18,7 @@ from .statistics import isolation
 RADIO_LEFTOVER = (
     0.3  # of the energy of the radio's last step: a weaker candidate may be no more than what that step has left
 )
-_QUIET = 10.0  # thresholds: splits wait until no candidate is stronger, or they would fit what those explain
+QUIET = 10.0  # thresholds: splits wait until no candidate is stronger, or they would fit what those explain
 
 
 def unresolved(problem: Problem, fit: Fit) -> Bool[Array, " path"]:
@@ -37,13 +37,13 @@ def grown(
     (table, hyper, _), least, row = fit, problem.least_energy(fit), jnp.arange(fit.table.capacity)
     strongest, leftover = jnp.max(found.energy), RADIO_LEFTOVER * hyper.radio_step
     floor = jnp.maximum(jnp.maximum(1.2 * least, CONFIG.weakest_candidate * strongest), leftover)
-    quiet = table.active & split & (strongest < _QUIET * least) & problem.uses("twins")
+    quiet = table.active & split & (strongest < QUIET * least) & problem.uses("twins")
     energy = jnp.concatenate([found.energy, jnp.where(quiet, 1.5 * table.split_energy, 0)])
     energy, best = lax.top_k(energy, min(CONFIG.new_paths, len(energy)))
 
     # Half of the unresolved paths are split whatever that would explain: another half in each iteration.
     half = (row.astype(least.dtype) * 0.618034 + done.astype(least.dtype) * 0.414214) % 1 < 0.5
-    perturb = unresolved(problem, fit) & half & split & anneal & (energy[0] < 3 * _QUIET * least) & (leftover < least)
+    perturb = unresolved(problem, fit) & half & split & anneal & (energy[0] < 3 * QUIET * least) & (leftover < least)
     perturb, hosts = lax.top_k(perturb.astype(least.dtype), min(CONFIG.new_paths, len(row)))
 
     index, wanted = jnp.concatenate([best, len(found.energy) + hosts]), jnp.concatenate([energy > floor, perturb > 0])

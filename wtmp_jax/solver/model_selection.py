@@ -204,11 +204,11 @@ def _with_effects(
     credible = (table.size < 4 * CONFIG.few_paths) | table.paths.nonstationary.any()
     credible |= jnp.sum(claimed) > CONFIG.weakest_candidate * energy
     changed = (changed | starts) & credible
-    new = with_wide_priors(problem, new.but(moves=new.moves | starts, pending=1), starts)
+    new = with_wide_priors(problem, new.but(moves=new.moves | starts, pending=1, merged=0), starts)
     physics = _physics(problem, fit, seen, shapes, trends, rows, floor)
     physics = physics._replace(spreads=physics.spreads | (scene & problem.uses("spreading")))
     toggled = (physics.spreads != hyper.physics.spreads) | (physics.squints != hyper.physics.squints)
-    table = table.marked(toggled).but(merged=0).put(jnp.where(changed, index, table.capacity), new.but(merged=0))
+    table = table.marked(toggled).but(merged=0).put(jnp.where(changed, index, table.capacity), new)
     hyper = hyper._replace(physics=physics, moves=hyper.moves | scene)
     return Fit(table, hyper, radio), changed.any() | toggled, all_step
 

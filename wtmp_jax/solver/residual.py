@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import abs2, eps, join, reciprocal
-from .._stages import possible, stage, when
+from .._stages import each, possible, stage, when
 from ..model.paths import PathSet, Physics
 from ..model.render import render
 from . import gauge
@@ -28,7 +28,7 @@ def _prepared(problem: Problem, fit: Fit) -> tuple[Fit, list[PathSet], list[Arra
     (table, hyper, radio), drift_open = fit, gauge.drift_is_open(fit)
     late = table.active.any() & gauge.delay_is_open(radio, problem.sampling)
     flags = [table.paths.nonstationary.any(), late, radio.fitted.any(), drift_open, problem.rails.reached]
-    faster = gauge.faster(table.paths).only(table.active)
+    faster = gauge.faster(table.paths).only(table.active & drift_open)  # paths without a gain cost nothing
     return fit._replace(hyper=hyper._replace(radio_step=jnp.zeros_like(hyper.noise))), [table.paths, faster], flags
 
 
@@ -114,13 +114,11 @@ def _left(problem: Problem, fit: Fit, data: Data, model: Data, found: Array, dou
 
 def residual_of(problem: Problem, fit: Fit, trends: Trends) -> tuple[Fit, Data]:
     """The residual is zero at outliers."""
-    fit, (paths, faster), (nonstationary, late, impaired, drift_open, clipped) = _prepared(problem, fit)
+    fit, sets, (nonstationary, late, impaired, drift_open, clipped) = _prepared(problem, fit)
     varies = problem.uses(*OF_PATHS) and possible(nonstationary)
-
-    def summed(paths: PathSet) -> Data:
-        return _summed(problem, paths, fit.hyper.physics, nonstationary=varies)
-
-    model, data = summed(paths), problem.data
+    drifting = problem.uses("motion") and problem.uses("sample_offsets") and possible(drift_open)
+    model, *faster = each(lambda x: _summed(problem, x, fit.hyper.physics, nonstationary=varies), sets[: 1 + drifting])
+    data = problem.data
     if problem.uses("clipping"):
         fit, data = when(clipped, lambda: _unclipped(problem, fit, model), (fit, data))
         problem = dataclasses.replace(problem, data=data)
@@ -128,8 +126,8 @@ def residual_of(problem: Problem, fit: Fit, trends: Trends) -> tuple[Fit, Data]:
         fit, model = when(late, lambda: _retimed(problem, fit, model), (fit, model))
     if problem.uses(*OF_RADIO):
         fit, data = when(impaired, lambda: _with_radio(problem, fit, model, trends), (fit, data))
-    if problem.uses("motion") and problem.uses("sample_offsets"):
-        fit, data = when(drift_open, lambda: _redrifted(problem, fit, data, model, summed(faster)), (fit, data))
+    if drifting:
+        fit, data = when(drift_open, lambda: _redrifted(problem, fit, data, model, faster[0]), (fit, data))
     found = fit.radio.outliers, fit.hyper.doubt
     if problem.uses("outliers"):
         bursts, some, no_doubt = _bursts(problem, fit, data, model)
