@@ -8,6 +8,8 @@ from wtmp_jax.cli import main
 from wtmp_jax.io import load_calibration, save
 from wtmp_jax.predictors import Hold
 
+pytestmark = pytest.mark.slow
+
 LINK = make_link()
 CLEAN = World.separated(0).channel(LINK, np.arange(HISTORY + 4))
 H = noisy(CLEAN[:HISTORY], 20)

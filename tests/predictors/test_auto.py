@@ -8,6 +8,8 @@ from roads import Road
 
 from wtmp_jax import predict
 
+pytestmark = pytest.mark.slow
+
 LINK = make_link()
 DOUBTFUL = World.clustered(0, 2, 6)  # rays that are not all resolved, and few enough to fit quickly
 

@@ -9,6 +9,8 @@ from wtmp_jax import Pilots, Tracker, predict
 from wtmp_jax.estimation import noise_power, prediction_bound
 from wtmp_jax.io import ChannelWarning
 
+pytestmark = pytest.mark.slow
+
 LINK = make_link()
 WORLD = World.separated(0, delay_s=np.array([3e-8, 1.2e-7, 2.5e-7, 3.7e-7]))
 H, FUTURE = WORLD.episode(LINK)

@@ -9,6 +9,8 @@ from roads import Road
 from wtmp_jax import predict
 from wtmp_jax.io import ChannelWarning
 
+pytestmark = pytest.mark.slow
+
 LINK = make_link()
 
 

@@ -9,6 +9,8 @@ from jax.extend.core import jaxprs_in_params
 from wtmp_jax import Auto, Paths, Status, Tracker, fit, predict
 from wtmp_jax.io import ChannelWarning, save
 
+pytestmark = pytest.mark.slow
+
 LINK = make_link()
 H, FUTURE = World.separated(0).episode(LINK)
 FADING = World.separated(0, 12, gain=0.5 ** np.arange(12)).episode(LINK, 60)[0]

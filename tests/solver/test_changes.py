@@ -9,6 +9,8 @@ from helpers import HISTORY, HORIZON, SLOT, World, error_db, gaussian, make_link
 from wtmp_jax import Tracker, fit, predict
 from wtmp_jax.solver.config import ingredients
 
+pytestmark = pytest.mark.slow
+
 LINK, SLOTS, DB = make_link(), np.arange(HISTORY + HORIZON), 20 / np.log(10)
 
 

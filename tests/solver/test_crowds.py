@@ -8,6 +8,8 @@ from wtmp_jax import predict
 from wtmp_jax.solver import restarts
 from wtmp_jax.solver.config import CONFIG
 
+pytestmark = pytest.mark.slow
+
 LINK = make_link(64, 2, 16)
 
 

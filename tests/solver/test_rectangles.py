@@ -9,6 +9,8 @@ from roads import Road
 
 from wtmp_jax import predict
 
+pytestmark = pytest.mark.slow
+
 LINK = make_link(24, 16, 8)
 X, Y = ((p - p.min()) / np.ptp(p) for p in LINK.bs_positions.T[1:])
 

@@ -13,6 +13,8 @@ from wtmp_jax import Paths, fit
 from wtmp_jax.channel import add_noise, scenario
 from wtmp_jax.estimation import prediction_bound
 
+pytestmark = pytest.mark.slow
+
 SCENE = scenario("street", tones=25, tone_spacing_hz=720e3)
 LINK = SCENE.link()
 AHEAD_S = SLOT * np.arange(1, HORIZON + 1)

@@ -11,6 +11,8 @@ from wtmp_jax import Auto, predict
 from wtmp_jax.uncertainty import forecast
 from wtmp_jax.uncertainty.clusters import Diffuse, diffuse
 
+pytestmark = pytest.mark.slow
+
 LINK = make_link(4, 4, 24)
 
 

@@ -7,6 +7,8 @@ from helpers import HISTORY, HORIZON, SLOT, World, error_db, make_link, noisy
 
 from wtmp_jax import fit, predict
 
+pytestmark = pytest.mark.slow
+
 LINK, AHEAD = make_link(), np.array([1, 8, 32])
 KEYS = jax.random.split(jax.random.key(0), 8)
 draws = jax.jit(jax.vmap(lambda key, model: model.sample(key, SLOT * AHEAD), (0, None)))
