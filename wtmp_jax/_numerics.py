@@ -193,7 +193,7 @@ def lower_inverse(factor: Array, size: int) -> Array:
     blocks = factor.reshape(count, size, count, size)[index, :, index]
     inverses = solve_triangular(blocks, jnp.broadcast_to(identity[0, :, :size], blocks.shape), lower=True)
 
-    def step(inverse: Array, rows: tuple[Array, ...]) -> tuple[Array, None]:
+    def step(inverse: Array, rows: tuple) -> tuple[Array, None]:
         k, own, wanted, known = rows  # what lies right of the diagonal meets rows of the inverse that are still zero
         return lax.dynamic_update_slice_in_dim(inverse, own @ (wanted - known @ inverse), k * size, 0), None
 
