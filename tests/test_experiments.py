@@ -104,8 +104,6 @@ def test_the_performance_table_is_that_of_the_result_file():
 NUMPY = """
 import numpy as np
 
-pytestmark = pytest.mark.slow
-
 def plain(h, link, horizon):
     return np.tile(np.asarray(h)[-1], (horizon, 1, 1, 1))
 
