@@ -34,7 +34,7 @@ def test_a_search_that_finds_nothing_is_not_repeated(monkeypatch, seed):
 
 
 def test_a_path_at_six_thresholds_is_found_beside_strong_ones():
-    """It is 45 dB weaker than they are, so its cell does not stand out until they are taken away."""
+    """It is 39 dB weaker than they are, so its cell does not stand out until they are taken away."""
     weak = np.sqrt(6 * 18.5 * 0.01 / (16 * 128 * 16) * 4)
     worlds = [World.separated(seed).scaled([1, 1, 1, weak]) for seed in range(6)]
     counts = [predict(world.episode(LINK)[0], LINK, 32, "paths").paths.active.sum() for world in worlds]

@@ -23,7 +23,7 @@ from . import gauge
 from .blocks import Sweep, swept
 from .config import CONFIG, OF_PATHS, OF_RADIO
 from .detection import Candidates, candidates
-from .model_order import QUIET, RADIO_LEFTOVER, grown, unresolved
+from .model_order import ADMITTED, QUIET, RADIO_LEFTOVER, grown, unresolved
 from .model_selection import selected
 from .priors import learned, off_their_priors
 from .problem import Data, Problem, combined
@@ -211,7 +211,8 @@ def _concluded(
         jnp.where(refit, state.objective, jnp.minimum(state.objective, plan.objective)),
         jnp.where(refit, state.before_effect, jnp.inf),
     )
-    in_vain = jnp.where(refit | (strongest > 1.2), jnp.inf, jnp.where(plan.detect, plan.objective, state.in_vain))
+    searched = jnp.where(plan.detect, plan.objective, state.in_vain)
+    in_vain = jnp.where(refit | (strongest > ADMITTED), jnp.inf, searched)
     after = Iterate(
         fit, phase, state.done + 1, objective, idle, before_effect, in_vain, status, sweep.clutter, state.heat
     )

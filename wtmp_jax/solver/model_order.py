@@ -18,6 +18,7 @@ from .statistics import isolation
 RADIO_LEFTOVER = (
     0.3  # of the energy of the radio's last step: a weaker candidate may be no more than what that step has left
 )
+ADMITTED = 1.2  # thresholds: a weaker candidate does not join the table
 QUIET = 10.0  # thresholds: splits wait until no candidate is stronger, or they would fit what those explain
 
 
@@ -36,7 +37,7 @@ def grown(
     """
     (table, hyper, _), least, row = fit, problem.least_energy(fit), jnp.arange(fit.table.capacity)
     strongest, leftover = jnp.max(found.energy), RADIO_LEFTOVER * hyper.radio_step
-    floor = jnp.maximum(jnp.maximum(1.2 * least, CONFIG.weakest_candidate * strongest), leftover)
+    floor = jnp.maximum(jnp.maximum(ADMITTED * least, CONFIG.weakest_candidate * strongest), leftover)
     quiet = table.active & split & (strongest < QUIET * least) & problem.uses("twins")
     energy = jnp.concatenate([found.energy, jnp.where(quiet, 1.5 * table.split_energy, 0)])
     energy, best = lax.top_k(energy, min(CONFIG.new_paths, len(energy)))
