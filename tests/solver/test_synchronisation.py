@@ -6,6 +6,7 @@ import pytest
 from helpers import HORIZON, World, aligned_db, error_db, make_link, noisy
 
 from wtmp_jax import Paths, predict
+from wtmp_jax.channel import add_noise, scenario
 from wtmp_jax.estimation.history import History
 from wtmp_jax.solver import restarts
 from wtmp_jax.solver.layout import Geometry, Layout
@@ -47,6 +48,15 @@ def test_a_wrong_guess_at_a_free_clock_is_taken_back(monkeypatch):
     h, future = World.separated(0).episode(LINK)
     result = predict(h, LINK, HORIZON, "paths")
     assert not result.radio.unsynchronised and error_db(result.h, future).max() < -25
+
+
+@pytest.mark.slow
+def test_a_wrong_guess_that_hundreds_of_paths_make_up_for_loses_to_a_search_without_it():
+    """The strongest cells of this drop fade so that they pass for a free clock."""
+    scene, keys = scenario("paper", columns=64, ue_slants_deg=(0.0,)), jax.random.split(jax.random.key(104))
+    channel = scene.channel(scene.draw(keys[0]), np.arange(17))
+    result = predict(add_noise(keys[1], channel[:16], 20.0), scene.link(), 1, "paths")
+    assert not result.radio.unsynchronised and error_db(result.h, channel[16:])[0] < -25
 
 
 def test_a_guess_that_explains_little_competes_with_a_search_without_it(monkeypatch):

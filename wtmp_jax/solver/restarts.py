@@ -1,9 +1,10 @@
 """Runs the iteration to its end, and again from other hypotheses if the result is in doubt.
 
 Rays that beat within a cluster can pass for one that moves, and the reverse. Either mistake leaves much of the power in
-unresolved paths. Clusters can also pass for random phase offsets, which then come out smooth or fading, or stall
-the fit. Rays that are still missing can pass for small offsets. Several paths in one place can stand in for one whose
-amplitude changes, and leave nothing for the test of that effect to see. The run with the lower objective wins.
+unresolved paths. Clusters can also pass for random phase offsets, which then come out smooth or fading, stall the
+fit, or smear each ray into several. Rays that are still missing can pass for small offsets. Several paths in one place
+can stand in for one whose amplitude changes, and leave nothing for the test of that effect to see. The run with the
+lower objective wins.
 """
 
 import enum
@@ -19,7 +20,7 @@ from ..model.paths import MOST_NONSTATIONARY
 from ..model.radio import passing
 from ..model.sampling import Sampling
 from .config import CONFIG, OF_PATHS, OVER_TIME
-from .loop import Effort, Iterate, Phase, Tests, iterated
+from .loop import Effort, Iterate, Phase, Tests, has_many_unresolved, iterated
 from .problem import Problem
 from .state import Fit, RadioState, Table
 from .statistics import mostly_unresolved, separation
@@ -146,7 +147,8 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
     if problem.uses("sample_offsets"):
         guessed = search.tries(Hypothesis.OPEN) & search.fit.radio.fits_samples & ~unguessed.fits_samples
         fades = jnp.var(jnp.log(jnp.abs(fit.radio.sample_gain)), where=sampling.slot_weight > 0) > _FADING**2
-        refuted, stalled = guessed & _smooth_offsets(fit.radio, sampling), guessed & ((fit.hyper.noise > 0.5) | fades)
+        refuted = guessed & _smooth_offsets(fit.radio, sampling)
+        stalled = guessed & ((fit.hyper.noise > 0.5) | fades | has_many_unresolved(problem, fit))
         following = jnp.where(
             refuted, int(Hypothesis.GUESS_REFUTED), jnp.where(stalled, int(Hypothesis.IN_STEP), following)
         )
