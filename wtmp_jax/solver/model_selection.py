@@ -30,6 +30,7 @@ from .trends import ARRAY, DEGREE, SLOTS, TONES, Trends
 
 _MOST_DISTINCT = 512  # trials of an effect: more than that are so alike that they add no false alarms
 _FEWEST_ALIKE = 4  # paths: if there are so many, and all step at once, it is their common gain that does
+_AT_ONCE = 16  # paths whose residual is demodulated together
 
 
 class _Demodulated(NamedTuple):
@@ -66,7 +67,7 @@ class _Demodulated(NamedTuple):
             by_cell = jnp.sum((parts[:, 0] - 1j * parts[:, 1]).transpose(0, 2, 3, 1) * time, 1)
             return jnp.stack([*sums[:, :, 0], sums[0, :, 1]], 1), by_cell
 
-        by_site, by_cell = leading(of_some, rows.values, jnp.sum(rows.power > 0), CONFIG.nonstationary_block)
+        by_site, by_cell = leading(of_some, rows.values, jnp.sum(rows.power > 0), _AT_ONCE)
         return cls(by_site, by_cell, jnp.sqrt(rows.power * sampling.per_site))
 
     def along(self, over: str, sampling: Sampling) -> Complex[Array, "point path"]:

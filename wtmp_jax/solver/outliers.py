@@ -22,6 +22,7 @@ _CHANGE = 1.5  # the same: a weaker burst that lasts to the end is taken for a c
 _MOSTLY = 0.6  # of a sample's excess energy
 _LEAST_ANTENNAS = 8  # on fewer, anything at the channel's delays lies along its paths
 _LEAST_DOUBT = 0.05  # the chance that a burst over the whole band hides a change
+_STRONGEST = 16  # paths, along which a misfit is sought
 
 
 class Bursts(NamedTuple):
@@ -74,7 +75,7 @@ def _lower_median(x: Array, live: Array) -> Array:
 
 def _along_paths(left: Data, sampling: Sampling, table: Table) -> Float[Array, " slot"]:
     """The energy that a new amplitude for each of the strongest paths would explain."""
-    rows = table.rows(lax.top_k(table.power, CONFIG.nonstationary_block)[1])
+    rows = table.rows(lax.top_k(table.power, _STRONGEST)[1])
     terms, now = rows.terms, sampling.slots[-1]  # a source that moves is taken where it was last
     space = atoms(sampling.aperture.points, terms.but(cosines=terms.cosines + now * terms.angular_rate).source)
     space = times(space, sampling.site_weight[:, None])
