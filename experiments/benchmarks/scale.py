@@ -5,22 +5,32 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import HISTORY, HORIZON
+from common import HISTORY, HORIZON, PILOT_SNR_DB
 from jax import Array
 
 from wtmp_jax import Link, predict
+from wtmp_jax.channel import Scenario, add_noise, estimated, with_changes
 from wtmp_jax.evaluation import sharded_map
 
 from .timing import Bench, Rows, beside, episode, peak_mb, timed
 
 
+def _changing(scene: Scenario, samples: int) -> Array:
+    """The strongest ray is blocked for the last quarter of the history, and the receiver denoises and clips."""
+    keys = jax.random.split(jax.random.key(0))
+    h = scene.channel(with_changes(scene.draw(keys[0]), blocked_at=3 * samples // 4), np.arange(samples))
+    return estimated(add_noise(keys[1], h, PILOT_SNR_DB), scene.link(), denoised_s=2e-6, clipped_at=3.0)
+
+
 def _grown(bench: Bench, title: str, samples: int = HISTORY, **changes: Any) -> Rows:
     sizes, rows = ((bench.scene(**changes), samples), (bench.scene(), HISTORY)), {}
-    inputs = [jax.device_put((episode(scene, length)[0], scene.link())) for scene, length in sizes]
-    for method in ("linear",) if bench.quick else ("paths", "auto", "wtmp"):
-        works = [partial(predict, h, link, HORIZON, method) for h, link in inputs]
+    plain = [(episode(scene, length)[0], scene.link()) for scene, length in sizes]
+    changing = [(_changing(scene, length), scene.link()) for scene, length in sizes]
+    cases = [("paths", plain, ""), ("auto", plain, ""), ("auto", changing, ", with changes"), ("wtmp", plain, "")]
+    for method, inputs, kind in [("linear", changing, "")] if bench.quick else cases:
+        works = [partial(predict, h, link, HORIZON, method) for h, link in jax.device_put(inputs)]
         large, usual = timed(*works, turns=1 if method == "wtmp" else bench.count(3))
-        rows[f"`{method}`, {title}"] = beside(large, "the usual size", usual) | {"peak_mb": peak_mb()}
+        rows[f"`{method}`, {title}{kind}"] = beside(large, "the usual size", usual) | {"peak_mb": peak_mb()}
     return rows
 
 
