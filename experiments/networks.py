@@ -1,6 +1,6 @@
 """Two small networks that predict each angle-delay bin of a channel, with the same weights for all bins.
 
-They have some ten thousand weights and train in minutes on a CPU. Published networks have millions.
+They have some 20,000 weights and train in minutes on a CPU. Published networks have millions.
 """
 
 from collections.abc import Callable, Iterable

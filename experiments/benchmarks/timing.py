@@ -29,7 +29,8 @@ class Bench:
     quick: bool
 
     def scene(self, name: str = "sparse", **changes: Any) -> Scenario:
-        tiny = {"columns": 16, "tones": 8} | ({} if isinstance(scenario(name), Street) else {"rays": 1})
+        fixed_rays = isinstance(scenario(name), Street) or scenario(name).cdl
+        tiny = {"columns": 16, "tones": 8} | ({} if fixed_rays else {"rays": 1})
         return scenario(name, **{"ue_slants_deg": (0.0,)} | (tiny if self.quick else {}) | changes)
 
     def count(self, full: int) -> int:

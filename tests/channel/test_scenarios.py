@@ -62,6 +62,12 @@ def test_a_bad_setting_is_named(changes):
         scenario("paper", **changes)
 
 
+@pytest.mark.parametrize("changes", [{"clusters": 3}, {"rays": 20}, {"k_factor_db": 0}, {"xpr_db": 9}])
+def test_a_setting_that_the_table_of_a_cdl_model_overrides_is_refused(changes):
+    with pytest.raises(ValueError, match=f"takes {next(iter(changes))} from its table"):
+        scenario("cdl-a", **changes)
+
+
 @pytest.mark.parametrize(
     ("name", "changes"),
     [

@@ -44,5 +44,5 @@ def test_a_fault_of_the_program_is_no_bad_input_and_the_other_channels_are_saved
     with pytest.raises(ValueError, match="same shape"):
         main(["predict", "a.npz", "--horizon", "1", "--method", "hold", "-o", "b.npz"])
     with np.load("b.npz") as result:
-        assert np.isnan(result["h"][0]).all()
+        assert np.isnan(result["h"][0]).all() and result["status"].tolist() == [-1, 0]
         np.testing.assert_allclose(result["h"][1], H[-1:], 1e-5)

@@ -35,9 +35,10 @@ def test_running_out_of_paths_is_reported():
     assert model.status == Status.OUT_OF_PATHS
 
 
-def test_the_command_names_the_channels_that_did_not_converge_and_saves_each_status(wtmp):
+@pytest.mark.parametrize("method", ["paths", "auto"])
+def test_the_command_names_the_channels_that_did_not_converge_and_saves_each_status(wtmp, method):
     save("a.npz", np.stack([World.separated(0, 1).episode(LINK)[0], FADING]), LINK)
-    printed = wtmp("predict a.npz --horizon 32 --method paths --set max_rounds=3 -o b.npz")
+    printed = wtmp(f"predict a.npz --horizon 32 --method {method} --set max_rounds=3 -o b.npz")
     assert "in channel 1, the fit ran out of rounds" in printed.err
     assert np.load("b.npz")["status"].tolist() == [Status.CONVERGED, Status.OUT_OF_ROUNDS]
 

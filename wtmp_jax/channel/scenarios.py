@@ -11,6 +11,7 @@ from .street import Street
 from .system_level import SystemLevel
 
 _SPARSE = Scenario(clusters=12, rays=1, spreads_deg=(50, 20, 100, 20), distance_m=(10, 45), ue_slants_deg=(0.0,))
+_IN_CDL = "clusters", "rays", "spreads_deg", "k_factor_db", "xpr_db"
 SCENARIOS = {
     "street": Street(),
     "sparse": _SPARSE,
@@ -32,7 +33,9 @@ def scenario(name: str, **changes: Any) -> Scenario:
         owners = [repr(other) for other, scene in SCENARIOS.items() if field in _fields(scene)]
         require(owners, f"a scenario has no setting {field!r}")
         raise InputError(f"{field} applies only to the scenario{'s' * (len(owners) > 1)} {', '.join(owners)}")
-    return dataclasses.replace(SCENARIOS[name], **changes)
+    scene, tabled = dataclasses.replace(SCENARIOS[name], **changes), [field for field in changes if field in _IN_CDL]
+    require(not (scene.cdl and tabled), f"a CDL model takes {' and '.join(tabled)} from its table")
+    return scene
 
 
 def _fields(scene: Scenario) -> set[str]:

@@ -25,7 +25,8 @@ def _arrays(result: Prediction) -> dict[str, Any]:
 def stacked(results: Sequence[Prediction | Exception], batch: Sequence[int]) -> dict[str, np.ndarray]:
     """Each array with the batch axes in front.
 
-    Tables of paths differ in length, and are filled up with inactive rows of zeros. A channel that failed is NaN.
+    Tables of paths differ in length, and are filled up with inactive rows of zeros. A channel that failed is NaN,
+    with a status of -1.
     """
     channels = {k: _arrays(result) for k, result in enumerate(results) if isinstance(result, Prediction)}
     joined = {}
@@ -37,5 +38,7 @@ def stacked(results: Sequence[Prediction | Exception], batch: Sequence[int]) -> 
                 whole[k, ...][tuple(map(slice, np.shape(channels[k][name])))] = channels[k][name]
             elif whole.dtype.kind in "fc":
                 whole[k] = np.nan
+            elif name == "status":
+                whole[k] = -1
         joined[name] = whole.reshape((*batch, *shape))
     return joined

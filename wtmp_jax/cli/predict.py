@@ -5,6 +5,7 @@ import ast
 import dataclasses
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="a setting of the method, such as pursuit=omp for wtmp",
+        help="a setting of the method, such as max_paths=1024, or pursuit=omp for wtmp",
     )
     add(
         "--history",
@@ -71,12 +72,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_file(parser)
 
 
+def _plain_settings(predictor: Predictor) -> dict[str, Any]:
+    """Its own, and those of the methods that it blends."""
+    plain: dict[str, Any] = {}
+    for name, value in vars(predictor).items():
+        if isinstance(value, Predictor):
+            plain |= _plain_settings(value)
+        elif not dataclasses.is_dataclass(value):
+            plain[name] = value
+    return plain
+
+
+def _changed(predictor: Predictor, changes: dict[str, Any]) -> Predictor:
+    fields = vars(predictor).items()
+    new = {name: _changed(x, changes) if isinstance(x, Predictor) else changes.get(name, x) for name, x in fields}
+    return dataclasses.replace(predictor, **new)
+
+
 def _configured(method: str, settings: list[str]) -> Predictor | Own:
-    predictor, changes = methods.runner(method), {}
+    predictor = methods.runner(method)
     if isinstance(predictor, Own):
         require(not settings, f"--set is for the built-in methods; give {method} its settings in its own code")
         return predictor
-    plain = {name: value for name, value in vars(predictor).items() if not dataclasses.is_dataclass(value)}
+    plain, changes = _plain_settings(predictor), {}
     for setting in settings:
         name, _, text = setting.partition("=")
         require(name in plain, f"'{method}' has no setting {name!r}; it has {', '.join(plain) or 'none'}")
@@ -87,7 +105,7 @@ def _configured(method: str, settings: list[str]) -> Predictor | Own:
         kinds = {type(None): (int, type(None)), float: (int, float)}.get(type(plain[name]), (type(plain[name]),))
         require(type(value) in kinds, f"{name} takes a value of type {kinds[0].__name__}, not {text!r}")
         changes[name] = value
-    return dataclasses.replace(predictor, **changes)
+    return _changed(predictor, changes)
 
 
 def _describe(result: Prediction, link: Link, most_paths: int) -> None:

@@ -43,8 +43,8 @@ def sharded_map(function: Callable[..., Any], items: Any, *shared: Any, per_devi
     It is compiled once for a function and shapes, whatever the count. Arrays in `shared` are traced and
     the rest is static. After `jax.distributed.initialize`, every process calls this alike and gets all.
 
-    `per_device` items run together under `vmap`. That fills an accelerator, but a search then takes each
-    branch that any item needs and waits for its slowest item, so on a CPU 1 is fastest.
+    `per_device` items run together under `vmap`. That fills an accelerator, where a search then takes each
+    branch that any item needs and waits for its slowest item. On a CPU the fits run in turn, so 1 is as fast.
     """
     counts = {len(leaf) for leaf in jax.tree.leaves(items)}
     require(

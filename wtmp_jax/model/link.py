@@ -100,7 +100,7 @@ class Link(Derived):
 
     Args:
         bs_positions: [bs_antenna, 3] in metres, in any order, place and orientation. Required
-            by `pad`, `wtmp` and `paths`.
+            by `pad`, `mdmp` and `wtmp`.
         carrier_hz: the carrier frequency.
         subcarrier_hz: [subcarrier] offsets from the carrier, or absolute frequencies, in any order.
         slot_s: the time between samples.
@@ -264,5 +264,7 @@ def check_link(link: Link) -> Link:
 
 def aperture_of(link: Link) -> Aperture:
     if (aperture := check_link(link).aperture) is None:
-        raise InputError("this method needs bs_positions; without them use 'auto', 'linear' or 'hold'")
+        raise InputError(
+            "this method needs bs_positions; without them use 'auto', 'paths', 'kalman', 'linear' or 'hold'"
+        )
     return aperture
