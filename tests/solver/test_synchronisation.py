@@ -7,6 +7,7 @@ from helpers import HORIZON, World, aligned_db, error_db, make_link, noisy
 
 from wtmp_jax import Paths, predict
 from wtmp_jax.channel import add_noise, scenario
+from wtmp_jax.comparison.suites import CSI_4CAST_SCENE
 from wtmp_jax.estimation.history import History
 from wtmp_jax.solver import restarts
 from wtmp_jax.solver.layout import Geometry, Layout
@@ -57,6 +58,17 @@ def test_a_wrong_guess_that_hundreds_of_paths_make_up_for_loses_to_a_search_with
     channel = scene.channel(scene.draw(keys[0]), np.arange(17))
     result = predict(add_noise(keys[1], channel[:16], 20.0), scene.link(), 1, "paths")
     assert not result.radio.unsynchronised and error_db(result.h, channel[16:])[0] < -25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 4])
+def test_a_search_without_offsets_may_take_many_more_paths_if_it_fits_clearly_better(seed):
+    """A strong cluster that fades fast passes the test for sample offsets, and the fit with them stalls."""
+    scene = dataclasses.replace(CSI_4CAST_SCENE, cdl="A", speed_kmh=108, delay_spread_s=300e-9)
+    keys = jax.random.split(jax.random.key(seed))
+    channel = scene.simulate(keys[0], 17)
+    result = predict(add_noise(keys[1], channel[:16], 25), scene.link(), 1)
+    assert not result.radio.unsynchronised and error_db(result.h, channel[16:])[0] < -12
 
 
 def test_a_guess_that_explains_little_competes_with_a_search_without_it(monkeypatch):

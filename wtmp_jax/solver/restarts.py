@@ -106,8 +106,12 @@ def _begun(problem: Problem, start: Fit, search: Search) -> tuple[Iterate, Tests
     return state, Tests(~search.tries(Hypothesis.STATIONARY), ~search.tries(Hypothesis.STEADY))
 
 
+def _clearly_better(problem: Problem, objective: Array, search: Search) -> Bool[Array, ""]:
+    return objective <= search.objective - _CLEARLY * problem.entries
+
+
 @stage
-def _going(state: Iterate, search: Search) -> Bool[Array, ""]:
+def _going(problem: Problem, state: Iterate, search: Search) -> Bool[Array, ""]:
     """A second run is given up once it needs too many paths, or has lost its own hypothesis."""
     stationary, moving, size = (
         search.tries(Hypothesis.STATIONARY),
@@ -115,7 +119,8 @@ def _going(state: Iterate, search: Search) -> Bool[Array, ""]:
         state.fit.table.size,
     )
     lost = (stationary | moving) & (size > jnp.where(stationary, _STAND_INS, 1) * search.fit.table.size)
-    lost |= search.tries(Hypothesis.STEADY) & (size > 2 * search.fit.table.size)
+    imitates = (size > 2 * search.fit.table.size) & ~_clearly_better(problem, state.objective, search)
+    lost |= search.tries(Hypothesis.STEADY) & imitates
     regrown = (size >= search.fit.table.size) & jnp.all(state.fit.table.effect_axis < 0)  # to the best fit again
     lost |= search.tries(Hypothesis.MERGED) & (state.done >= 2) & regrown
     return (state.phase != int(Phase.DONE)) & ~lost & (state.fit.hyper.moves | ~moving)
@@ -129,7 +134,7 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
     # A few paths for each true one come near to standing in for any offsets.
     mimics = fit.table.size > len(sampling.slots) // 4 * search.fit.table.size
     mimics &= search.tries(Hypothesis.IN_STEP) | steady
-    mimics &= objective > search.objective - _CLEARLY * problem.entries
+    mimics &= ~_clearly_better(problem, objective, search)
     wins = first | ((objective < search.objective) & ~mimics & (state.phase == int(Phase.DONE)))
     best = either(wins, search._replace(fit=fit, status=state.status, objective=objective), search)
 
@@ -175,7 +180,9 @@ def solve(problem: Problem, start: Fit, effort: Effort) -> tuple[Fit, Int[Array,
 
     def run(search: Search) -> Search:
         state, tests = _begun(problem, start, search)
-        state = repeat(lambda x: _going(x, search), lambda x: iterated(problem, x, effort, trends, tests), state)
+        state = repeat(
+            lambda x: _going(problem, x, search), lambda x: iterated(problem, x, effort, trends, tests), state
+        )
         return _judged(problem, state, search, start.radio, fresh)
 
     return repeat(_any_left, run, search)[:2]
