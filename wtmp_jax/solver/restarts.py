@@ -20,7 +20,7 @@ from ..model.paths import MOST_NONSTATIONARY
 from ..model.radio import passing
 from ..model.sampling import Sampling
 from .config import CONFIG, OF_PATHS, OVER_TIME
-from .loop import Effort, Iterate, Phase, Tests, has_many_unresolved, iterated
+from .loop import Effort, Iterate, Phase, Tests, iterated
 from .problem import Problem
 from .state import Fit, RadioState, Table
 from .statistics import mostly_unresolved, separation
@@ -140,12 +140,12 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
 
     following = jnp.full_like(search.next, int(Hypothesis.NONE_LEFT))
     table, nonstationary = best.fit.table, best.fit.table.paths.nonstationary
-    untried = (first | steady) & fresh
+    untried, crowded = (first | steady) & fresh, mostly_unresolved(best.fit, sampling)
     doubt = untried & _share_cells(table, nonstationary | ~best.fit.hyper.moves, sampling)
     if problem.uses(*OF_PATHS):
         moving = doubt & (table.size < 4 * CONFIG.few_paths) & problem.uses("motion")
         stationary = doubt & (jnp.sum(table.power, where=nonstationary) > _MUCH * jnp.sum(table.power))
-        stationary |= untried & table.moves.any() & mostly_unresolved(best.fit, sampling)
+        stationary |= untried & table.moves.any() & crowded
         following = jnp.where(
             stationary, int(Hypothesis.STATIONARY), jnp.where(moving, int(Hypothesis.MOVING), following)
         )
@@ -153,7 +153,7 @@ def _judged(problem: Problem, state: Iterate, search: Search, unguessed: RadioSt
         guessed = search.tries(Hypothesis.OPEN) & search.fit.radio.fits_samples & ~unguessed.fits_samples
         fades = jnp.var(jnp.log(jnp.abs(fit.radio.sample_gain)), where=sampling.slot_weight > 0) > _FADING**2
         refuted = guessed & _smooth_offsets(fit.radio, sampling)
-        stalled = guessed & ((fit.hyper.noise > 0.5) | fades | has_many_unresolved(problem, fit))
+        stalled = guessed & ((fit.hyper.noise > 0.5) | fades | (crowded & (table.size > CONFIG.few_paths)))
         following = jnp.where(
             refuted, int(Hypothesis.GUESS_REFUTED), jnp.where(stalled, int(Hypothesis.IN_STEP), following)
         )
