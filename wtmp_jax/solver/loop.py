@@ -194,7 +194,7 @@ def _concluded(
     going |= (strongest > QUIET) & (idle < _PATIENCE)  # that path is there, though the sweeps have yet to place it
     going |= refit | (RADIO_LEFTOVER * hyper.radio_step > problem.least_energy(state.fit))
     given_up = effort.brief & (fall < _NEARLY_DONE * problem.entries) & has_many_unresolved(problem, fit)
-    given_up &= ~radio.outliers.any() & ~refit
+    given_up &= ~radio.outliers.any() & ~refit & (strongest <= QUIET)
     early, last = plan.once | given_up, state.done + 1 >= problem.max_rounds
     # Unresolved paths go on gaining a little for ever. What counts is whether the noise estimate still falls.
     unfinished = going & ~early & last & (fall > _SETTLED * problem.entries)
